@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Small matrices gain nothing from threads, and the test workers already fill the cores.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.pop("HIL_BACKEND", None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    """Ray-traced and measured data that may not be redistributed with the project."""
+    beside_checkout = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("HIL_OUTSIDE_DATA", beside_checkout))
+    if not folder.is_dir():
+        pytest.skip("the outside data set is absent; HIL_OUTSIDE_DATA names its folder")
+    return folder
