@@ -1,0 +1,204 @@
+"""A round's channel matrices with the element positions they were measured at."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estimator.arrays import Complexes, Floats
+from estimator.errors import DataError
+from estimator.geometry import SPEED_OF_LIGHT
+
+MAX_ELEMENTS = 1024  # at each end: a 32×32 surface
+MAX_SLOTS = 100_000
+MAX_ENTRIES = 2**25  # slots × Rx elements × Tx elements: 512 MiB
+
+# No bench has a carrier this low, so the number was given in MHz or GHz.
+_LOWEST_CARRIER_HZ = 1e6
+# Half a wavelength written in millimetres reads as 500 wavelengths, a tenth as 100.
+_WIDEST_PITCH_WAVELENGTHS = 50.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Sounding:
+    """Measured channel matrices and where every element was. The arrays are read-only copies.
+
+    csi: [slot, rx, tx], complex, on any scale.
+    rx_positions, tx_positions: [slot, element, 3] in metres, in the surface's own frame
+        (along i, along j, along the normal).
+    noise_variance: of one entry of `csi`, a scalar or [slot], where it is known.
+    """
+
+    csi: Complexes
+    rx_positions: Floats
+    tx_positions: Floats
+    carrier_hz: float
+    noise_variance: float | Floats | None
+
+    def __init__(
+        self,
+        csi: ArrayLike,
+        rx_positions: ArrayLike,
+        tx_positions: ArrayLike,
+        carrier_hz: float,
+        noise_variance: ArrayLike | None = None,
+    ) -> None:
+        matrices = _checked_csi(csi)
+        slots, rx_count, tx_count = matrices.shape
+        carrier = checked_carrier(carrier_hz)
+        fields = {
+            "csi": matrices,
+            "rx_positions": _positions("rx_positions", rx_positions, slots, rx_count, carrier),
+            "tx_positions": _positions("tx_positions", tx_positions, slots, tx_count, carrier),
+            "carrier_hz": carrier,
+            "noise_variance": None if noise_variance is None else variances(noise_variance, slots),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], round: int | None = None) -> "Sounding":
+        """Read a sounding file (.npz, .mat or .h5). `round` picks one round of an export."""
+        from estimator.files import read_arrays  # brings in h5py and scipy.io
+
+        arrays: dict[str, Any] = dict(read_arrays(path))
+        rounds = np.ravel(arrays.pop("round", 0))
+        present = np.unique(rounds).tolist()
+        if round is not None and round not in present:
+            raise DataError(
+                f"{path}: round {round} is not there; it has rounds {present[0]} to {present[-1]}."
+            )
+        if len(present) > 1 and round is None:
+            warnings.warn(
+                f"{path} holds {len(present)} rounds, and a radio's phase holds only within one. "
+                f"Pick one with Sounding.load(path, round={present[0]}).",
+                stacklevel=2,
+            )
+        elif len(present) > 1:
+            for name in ("csi", "rx_positions", "tx_positions", "noise_variance"):
+                if np.shape(arrays.get(name))[:1] == rounds.shape:
+                    arrays[name] = arrays[name][rounds == round]
+        try:
+            return cls(**arrays)
+        except DataError as error:
+            raise DataError(f"{path}: {error}") from None
+
+    def select(self, slots: slice | ArrayLike) -> "Sounding":
+        """The sounding of some slots, given as a slice, indices or a mask."""
+        wanted = slots if isinstance(slots, slice) else np.atleast_1d(slots)
+        try:
+            chosen = np.arange(len(self))[wanted]
+        except IndexError:
+            raise DataError(f"Cannot select {slots!r} from {len(self)} slots.") from None
+        noise = self.noise_variance
+        return Sounding(
+            self.csi[chosen],
+            self.rx_positions[chosen],
+            self.tx_positions[chosen],
+            self.carrier_hz,
+            noise[chosen] if isinstance(noise, np.ndarray) else noise,
+        )
+
+    def __len__(self) -> int:
+        return len(self.csi)
+
+    def __repr__(self) -> str:
+        slots, rx_count, tx_count = self.csi.shape
+        return (
+            f"Sounding({slots} slots, {rx_count} Rx × {tx_count} Tx elements, "
+            f"{self.carrier_hz / 1e9:g} GHz)"
+        )
+
+
+def numbers(name: str, value: ArrayLike, kinds: str = "iuf") -> NDArray[Any]:
+    """`value` as an array of one of NumPy's dtype `kinds`, not copied."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise DataError(f"{name} has rows of different lengths.") from None
+    if array.dtype.kind not in kinds:
+        wanted = "numbers" if "c" in kinds else "real numbers"
+        raise DataError(f"{name} must hold {wanted}, not {array.dtype}.")
+    return array
+
+
+def finite_copy(name: str, array: NDArray[Any], dtype: type) -> NDArray[Any]:
+    """A read-only copy of `array`, which must hold no NaN and no infinity."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = [int(index) for index in np.unravel_index(np.argmin(finite), array.shape)]
+        raise DataError(f"{name}{place or ''} is NaN or infinite.")
+    copy: NDArray[Any] = np.array(array, dtype=dtype, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def checked_carrier(carrier_hz: ArrayLike) -> float:
+    """The carrier as one plausible frequency in hertz."""
+    array = numbers("carrier_hz", carrier_hz)
+    if array.size != 1:
+        raise DataError(f"carrier_hz must be one number, not an array of shape {array.shape}.")
+    carrier = float(array.item())
+    if not _LOWEST_CARRIER_HZ <= carrier < np.inf:
+        raise DataError(
+            f"carrier_hz is {carrier:g}. It must be in hertz and at least 1e6: 28 GHz is 28e9."
+        )
+    return carrier
+
+
+def variances(noise_variance: ArrayLike, slots: int) -> float | Floats:
+    """A noise variance, checked: one number, or one for each of `slots`."""
+    name = "noise_variance"
+    array = finite_copy(name, numbers(name, noise_variance), float)
+    if array.shape not in ((), (slots,)):
+        raise DataError(
+            f"{name} must be one number or one for each of the {slots} slots, "
+            f"not shape {array.shape}."
+        )
+    if (array < 0).any():
+        raise DataError(f"{name} cannot be negative.")
+    return array if array.ndim else float(array)
+
+
+def _checked_csi(csi: ArrayLike) -> Complexes:
+    array = numbers("csi", csi, "iufc")
+    if array.ndim != 3 or not array.size:
+        raise DataError(
+            f"csi must be [slot, rx, tx] with at least one of each, not shape {array.shape}."
+        )
+    for count, limit, what in (
+        (len(array), MAX_SLOTS, "slots"),
+        (max(array.shape[1:]), MAX_ELEMENTS, "elements at one end"),
+        (array.size, MAX_ENTRIES, "entries"),
+    ):
+        if count > limit:
+            raise DataError(f"csi has {count:,} {what}; the limit is {limit:,}.")
+    matrices = finite_copy("csi", array, complex)
+    if not matrices.any():
+        raise DataError("csi is zero everywhere: nothing was received.")
+    return matrices
+
+
+def _positions(name: str, value: ArrayLike, slots: int, count: int, carrier_hz: float) -> Floats:
+    array = numbers(name, value)
+    if array.shape != (slots, count, 3):
+        raise DataError(
+            f"{name} must have shape {(slots, count, 3)}, [slot, element, 3], to match csi, "
+            f"not {array.shape}."
+        )
+    positions = finite_copy(name, array, float)
+    # The gap from element 0 to its nearest neighbour; for a lone element, its travel.
+    if count > 1:
+        gap = np.linalg.norm(positions[0, 1:] - positions[0, 0], axis=-1).min()
+    else:
+        gap = np.ptp(positions[:, 0], axis=0).max() / slots
+    wavelengths = gap * carrier_hz / SPEED_OF_LIGHT
+    if wavelengths > _WIDEST_PITCH_WAVELENGTHS:
+        raise DataError(
+            f"{name} lie {gap:.3g} m apart, which is {wavelengths:.0f} wavelengths at "
+            f"{carrier_hz / 1e9:g} GHz. Are they in millimetres? They must be in metres."
+        )
+    return positions
