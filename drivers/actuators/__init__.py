@@ -1,0 +1,1 @@
+"""Drivers for actuator controllers on serial ports."""

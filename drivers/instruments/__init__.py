@@ -1,0 +1,1 @@
+"""Drivers for network analysers, RF switches and gauges, over VISA."""

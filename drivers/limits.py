@@ -1,0 +1,86 @@
+"""What a surface may be asked to do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from drivers.arrays import Floats, Ints
+from drivers.errors import LimitError
+from drivers.settings import Duration, Fraction, Length, Settings, Speed
+
+# Converting units may leave a value that was typed at the limit a rounding error beyond it.
+_ROUNDING = 1e-12
+
+
+class LimitSettings(Settings):
+    """The limits of one surface: `[rx.limits]`."""
+
+    stroke: Length = Field(gt=0, le=1)
+    """The largest displacement from flat, either way."""
+    speed: Speed = Field(gt=0, le=10)
+    """The speed of every move."""
+    neighbour_step: Length | None = Field(default=None, gt=0)
+    """The largest difference between elements that are side by side. No limit if omitted."""
+    duty_cycle: Fraction | None = Field(default=None, gt=0, le=1)
+    """The share of time that an actuator may run. 20 % for a Maestro, else 100 %, if omitted."""
+    settle: Duration = Field(default=0.1, ge=0, le=600)
+    """The wait between the end of a move and a measurement."""
+    tolerance: Length = Field(default=1e-4, gt=0)
+    """How far from its place an element may be found before the slot is refused."""
+    homing_timeout: Duration = Field(default=120.0, gt=0)
+    """The longest that homing may take."""
+
+
+def neighbour_pairs(nx: int, nz: int) -> Ints:
+    """Every two elements that are side by side along i or j, [pair, 2]."""
+    index = np.arange(nx * nz, dtype=np.int64).reshape(nz, nx)
+    along_i = np.stack([index[:, :-1].ravel(), index[:, 1:].ravel()], axis=1)
+    along_j = np.stack([index[:-1].ravel(), index[1:].ravel()], axis=1)
+    return np.concatenate([along_i, along_j])
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The shapes that one surface may take."""
+
+    name: str
+    nx: int
+    nz: int
+    limits: LimitSettings
+
+    @cached_property
+    def _pairs(self) -> Ints:
+        return neighbour_pairs(self.nx, self.nz)
+
+    def check(self, shape: Floats) -> None:
+        """Raise `LimitError` unless the displacements [element] keep to stroke and step."""
+        if np.shape(shape) != (self.nx * self.nz,):
+            raise LimitError(
+                f"{self.name} has {self.nx * self.nz} elements, but the shape has {np.size(shape)}"
+            )
+        size = np.abs(shape)
+        worst = int(size.argmax())  # The first NaN, if there is one.
+        if not np.isfinite(size[worst]):
+            raise LimitError(f"{self.name} element {worst}: the displacement is {shape[worst]}")
+        if size[worst] > self.limits.stroke + _ROUNDING:
+            raise LimitError(
+                f"{self.name} element {worst}: {shape[worst] * 1e3:.6g} mm is past "
+                f"{self.name}.limits.stroke, ±{self.limits.stroke * 1e3:.6g} mm"
+            )
+        self.check_steps(shape)
+
+    def check_steps(self, shape: Floats) -> None:
+        """Raise `LimitError` if two neighbours differ by more than the membrane allows."""
+        largest = self.limits.neighbour_step
+        if largest is None or not len(self._pairs):
+            return
+        steps = np.abs(shape[self._pairs[:, 0]] - shape[self._pairs[:, 1]])
+        worst = int(steps.argmax())
+        if steps[worst] > largest + _ROUNDING:
+            first, second = self._pairs[worst]
+            raise LimitError(
+                f"{self.name} elements {first} and {second}: a step of {steps[worst] * 1e3:.6g} mm "
+                f"is past {self.name}.limits.neighbour_step, {largest * 1e3:.6g} mm"
+            )

@@ -1,0 +1,51 @@
+"""Moving several surfaces at the same time, and waiting for them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from drivers.arrays import Floats
+from drivers.errors import DeviceError
+from drivers.protocols import Clock, Surface
+from drivers.steps import run_all
+
+
+def move(
+    moves: Sequence[tuple[Surface, Floats]], clock: Clock, settle_s: float | None = None
+) -> None:
+    """Send each surface to its commands and return once all have settled.
+
+    If one move breaks a limit, none starts. If one fails or is interrupted, all stop.
+    """
+    for surface, commands in moves:
+        surface.check(commands)
+    surfaces = [surface for surface, _ in moves]
+    try:
+        for surface, commands in moves:
+            surface.start_move(commands, settle_s)
+        _wait(surfaces, clock)
+    except BaseException:
+        _stop(surfaces)
+        raise
+
+
+def home(surfaces: Sequence[Surface], clock: Clock) -> None:
+    """Find every axis's reference. This leaves the surfaces at their home position, not flat."""
+    try:
+        for surface in surfaces:
+            surface.start_home()
+        _wait(surfaces, clock)
+    except BaseException:
+        _stop(surfaces)
+        raise
+
+
+def _wait(surfaces: Sequence[Surface], clock: Clock) -> None:
+    # Each surface enforces its own deadline.
+    while waits := [wait for surface in surfaces if (wait := surface.poll())]:
+        clock.sleep(min(waits))
+
+
+def _stop(surfaces: Sequence[Surface]) -> None:
+    # The fault that ended the move says more than a failure to stop after it.
+    with suppress(DeviceError):
+        run_all(surface.stop for surface in surfaces)

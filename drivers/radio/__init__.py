@@ -1,0 +1,1 @@
+"""Sounding with software-defined radios."""

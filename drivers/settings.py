@@ -1,0 +1,190 @@
+"""The base of every configuration model, and field types that carry a unit.
+
+A model read from a file is validated with `file_context`, and its quantities must then name
+their unit. A model built in Python also takes plain numbers, in SI units.
+"""
+
+import difflib
+import re
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    StrictInt,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import CoreSchema, PydanticCustomError, core_schema
+
+from drivers.arrays import Floats
+from drivers.protocols import Actuators, Context, Gauge, Switch
+from drivers.units import Dimension, parse_quantity
+
+
+def file_context(wavelength: float | None) -> dict[str, Any]:
+    """The validation context for values that a user typed."""
+    return {"wavelength": wavelength}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Marks a float field as a quantity of this dimension."""
+
+    dimension: Dimension
+
+    def __get_pydantic_core_schema__(self, source: Any, inner: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.with_info_before_validator_function(self._parse, inner(source))
+
+    def _parse(self, value: Any, info: ValidationInfo) -> float:
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            unambiguous = value == 0 or self.dimension in ("level", "power")
+            if info.context is None or unambiguous:
+                return float(value)
+        return parse_quantity(str(value), self.dimension, (info.context or {}).get("wavelength"))
+
+
+Length = Annotated[float, Quantity("length")]
+Frequency = Annotated[float, Quantity("frequency")]
+Duration = Annotated[float, Quantity("duration")]
+Speed = Annotated[float, Quantity("speed")]
+Angle = Annotated[float, Quantity("angle")]
+Decibels = Annotated[float, Quantity("level")]
+Dbm = Annotated[float, Quantity("power")]
+Fraction = Annotated[float, Quantity("fraction")]
+
+
+def _one_printable_line(text: str) -> str:
+    if not re.fullmatch(r"[ -:<-~]+", text):
+        raise ValueError("must be one line of printable ASCII with no semicolon")
+    return text
+
+
+WireText = Annotated[str, AfterValidator(_one_printable_line)]
+"""Text that may go out on a serial or SCPI line without adding a command to it."""
+
+AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+"""Lets a tuple field be given as a single value."""
+
+
+class Settings(BaseModel):
+    """A table of a configuration file. A field's docstring is its entry in the reference."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        known = list(cls.model_fields)
+        lowered = {str(key).lower(): value for key, value in table.items()}
+        if len(lowered) < len(table):
+            raise ValueError("a key is given twice, in different letter case")
+        for key in lowered:
+            if key not in known:
+                nearest = difflib.get_close_matches(key, known, n=1)
+                hint = f'did you mean "{nearest[0]}"?' if nearest else f"use {', '.join(known)}"
+                details = {"key": key, "hint": hint}
+                raise PydanticCustomError("unknown_key", "unknown key; {hint}", details)
+        return lowered
+
+
+class ActuatorSettings(Settings):
+    """One port of a surface: `[[rx.actuators]]`. A driver's settings extend it."""
+
+    interpolates: ClassVar[bool] = False
+    """Whether the controller moves its axes along a line, so that they arrive together."""
+    default_duty_cycle: ClassVar[float] = 1.0
+
+    driver: str
+    """The kind of controller."""
+    elements: tuple[Annotated[StrictInt, Field(ge=0)], ...] = Field(min_length=1)
+    """The element that each axis moves, as `ix + nx * iz`. A surface's only port may omit it."""
+    rest: Annotated[tuple[Length, ...], AS_LIST]
+    """The controller's position when the surface is flat: one value, or one per axis."""
+    direction: Annotated[tuple[Literal[1, -1], ...], AS_LIST] = (1,)
+    """1 if a larger position moves the element along the normal, else -1. One, or one per axis."""
+
+    @model_validator(mode="after")
+    def _one_value_per_axis(self) -> Self:
+        for key, values in (("rest", self.rest), ("direction", self.direction)):
+            if len(values) not in (1, len(self.elements)):
+                raise ValueError(f"{key} has {len(values)} values for {len(self.elements)} axes")
+        return self
+
+    @property
+    def resolution(self) -> float:
+        """The smallest step of an axis, in metres."""
+        return 0.0
+
+    @property
+    def home_position(self) -> float | None:
+        """Where homing leaves the axes, or None if it takes them to `rest`."""
+        return 0.0
+
+    @property
+    def travel(self) -> tuple[float, float]:
+        """The lowest and highest position, as far as the settings tell."""
+        return -np.inf, np.inf
+
+    def to_controller(self, displacements: Floats) -> Floats:
+        """Controller positions [axis] for these displacements from flat."""
+        return np.asarray(np.add(self.rest, np.multiply(self.direction, displacements)))
+
+    def to_surface(self, positions: Floats) -> Floats:
+        """Displacements from flat [axis] for these controller positions."""
+        return np.asarray(np.multiply(self.direction, np.subtract(positions, self.rest)))
+
+    @abstractmethod
+    def connect(self, context: Context) -> Actuators:
+        """Open the port. Moves nothing."""
+
+
+class SwitchSettings(Settings):
+    """The antenna switches of one end, driven between bursts: `[rx.switch]`."""
+
+    driver: str
+    """The kind of switch."""
+    settle: Duration = Field(default=0.02, ge=0, le=10)
+    """The wait after each change of state."""
+
+    @property
+    @abstractmethod
+    def states(self) -> int:
+        """How many states the settings describe."""
+
+    @abstractmethod
+    def connect(self, context: Context) -> Switch: ...
+
+
+class GaugeSettings(Settings):
+    """A displacement gauge that sees every element of one surface: `[rx.gauge]`."""
+
+    driver: str
+    """The kind of gauge."""
+    every_slot: bool = True
+    """Whether campaigns read it before and after each slot, or only calibration does."""
+
+    def check_elements(self, count: int) -> None:
+        """Raise `ValueError` if the settings do not fit a surface of `count` elements."""
+
+    def read_seconds(self, count: int) -> float:
+        """Bench time taken to read `count` elements, for the plan."""
+        return 0.0
+
+    @abstractmethod
+    def connect(self, context: Context) -> Gauge: ...

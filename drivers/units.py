@@ -1,0 +1,86 @@
+"""Quantities as people type them: "5.8 GHz", "0.5 lambda", "200ms"."""
+
+import math
+import re
+import unicodedata
+from typing import Literal, TypeAlias
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+Dimension: TypeAlias = Literal[
+    "length", "frequency", "duration", "speed", "angle", "level", "power", "fraction"
+]
+
+_WAVELENGTH = "lambda"
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254}
+_UNITS: dict[Dimension, dict[str, float]] = {
+    "length": _LENGTHS,
+    "frequency": {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "kS/s": 1e3, "MS/s": 1e6},
+    "duration": {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0},
+    "speed": {f"{unit}/s": size for unit, size in _LENGTHS.items()} | {"mm/min": 1e-3 / 60},
+    "angle": {"deg": math.pi / 180, "rad": 1.0},
+    "level": {"dB": 1.0},
+    "power": {"dBm": 1.0},
+    "fraction": {"%": 0.01},
+}
+_EXAMPLES: dict[Dimension, str] = {
+    "length": "12 mm",
+    "frequency": "5.8 GHz",
+    "duration": "200 ms",
+    "speed": "20 mm/s",
+    "angle": "45 deg",
+    "level": "20 dB",
+    "power": "-10 dBm",
+    "fraction": "20 %",
+}
+_SPELLINGS = {
+    "λ": _WAVELENGTH,
+    "lambdas": _WAVELENGTH,
+    "wavelength": _WAVELENGTH,
+    "wavelengths": _WAVELENGTH,
+    "°": "deg",
+    "degree": "deg",
+    "degrees": "deg",
+    "radians": "rad",
+    "micron": "um",
+    "microns": "um",
+    "inch": "in",
+    "sec": "s",
+    "msps": "ms/s",
+    "percent": "%",
+}
+_QUANTITY = re.compile(r"([+-]?(?:inf|(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?))\s*(.*)", re.I | re.A)
+
+
+def unit_size(unit: str, dimension: Dimension, wavelength: float | None = None) -> float:
+    """The size of `unit` in SI units (decibels stay decibels). Raises `ValueError`."""
+    typed = unicodedata.normalize("NFKC", unit).replace(" ", "")
+    if typed == "mHz":  # The one unit here whose letter case changes its size.
+        raise ValueError('"mHz" is millihertz; write "MHz"')
+    name = typed.lower().replace("μ", "u")
+    name = _SPELLINGS.get(name, name)
+    if dimension == "length" and name == _WAVELENGTH:
+        if wavelength is None:
+            raise ValueError("a length in wavelengths needs a valid carrier")
+        return wavelength
+    for known, size in _UNITS[dimension].items():
+        if name == known.lower():
+            return size
+    choices = [*_UNITS[dimension], *([_WAVELENGTH] if dimension == "length" else [])]
+    raise ValueError(f'"{unit}" is not a unit of {dimension}; use {", ".join(choices)}')
+
+
+def parse_quantity(text: str, dimension: Dimension, wavelength: float | None = None) -> float:
+    """The value of `text` in SI units. Raises `ValueError` rather than guess."""
+    match = _QUANTITY.fullmatch(" ".join(text.replace("−", "-").split()))
+    if match is None:
+        raise ValueError(f'"{text}" is not a number with a unit, such as "{_EXAMPLES[dimension]}"')
+    number, unit = match.groups()
+    if not unit:
+        raise ValueError(f'{number} needs a unit, as in "{_EXAMPLES[dimension]}"')
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", number):
+        raise ValueError(
+            f'the comma in "{text}" could mark decimals or thousands; '
+            f"write {number.replace(',', '.')} or {number.replace(',', '')}"
+        )
+    return float(number.replace(",", ".")) * unit_size(unit, dimension, wavelength)

@@ -1,0 +1,80 @@
+"""In-process actuators and gauge, which stand in for any driver under `--backend sim`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.arrays import Floats
+from drivers.errors import DeviceError, MotionError
+from drivers.protocols import Clock, Identity
+from drivers.settings import GaugeSettings
+from sim_backends.axes import Axes
+from sim_backends.rods import Rods
+
+
+class SimActuators:
+    """Moves as the controller in the bench file would, with no wire in between."""
+
+    def __init__(self, name: str, axes: Axes) -> None:
+        self._name, self._axes, self._homed = name, axes, False
+
+    def identify(self) -> list[Identity]:
+        return [Identity(self._name, f"simulated {self._axes.wiring.driver}")]
+
+    def is_homed(self) -> bool:
+        return self._homed
+
+    def start_home(self, speed: float) -> None:
+        wiring = self._axes.wiring
+        flat = wiring.to_controller(np.zeros(len(self._axes)))
+        self._axes.move(flat if wiring.home_position is None else wiring.home_position, speed)
+        self._homed = True
+
+    def start_move(self, targets: Floats, speed: float, duration: float) -> None:
+        if not self._homed:
+            raise DeviceError(self._name, "it has not been homed")
+        if self._axes.wiring.interpolates and duration > 0:
+            distances = np.abs(targets - self.positions())
+            self._axes.move(targets, distances / max(duration, distances.max() / speed))
+        else:
+            self._axes.move(targets, speed)
+
+    def is_moving(self) -> bool:
+        stalled = np.flatnonzero(self._axes.stalled())
+        if len(stalled):
+            self._axes.halt(stalled)
+            raise MotionError(self._name, "stalled", "Free the rod.", axis=int(stalled[0]))
+        return bool(self._axes.moving().any())
+
+    def positions(self) -> Floats:
+        return self._axes.positions()
+
+    def encoder_positions(self) -> Floats | None:
+        fitted = getattr(self._axes.wiring, "encoder", False)
+        return self._axes.encoder_positions() if fitted else None
+
+    def stop(self) -> None:
+        self._axes.halt()
+
+    def close(self) -> None:
+        """There is no port to release."""
+
+
+@dataclass(frozen=True)
+class SimGauge:
+    name: str
+    settings: GaugeSettings
+    rods: Rods
+    clock: Clock
+
+    def identify(self) -> list[Identity]:
+        return [Identity(self.name, "simulated gauge")]
+
+    def read(self, elements: Sequence[int]) -> Floats:
+        readings = self.rods.measured()[list(elements)]
+        self.clock.sleep(self.settings.read_seconds(len(elements)))
+        return readings
+
+    def close(self) -> None:
+        """There is no port to release."""
