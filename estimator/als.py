@@ -145,7 +145,7 @@ def _phase(
     end: str, csi: Complexes, positions: Floats, morphing: Ints, resting: Ints, carrier_hz: float
 ) -> _Phase:
     rest = positions[resting].mean(axis=0)
-    nx, nz = grid_size(f"{end}_positions", rest)
+    nx, nz = grid_size(f"{end}_positions", rest, "Algorithm 1")
     turns = wavenumber(carrier_hz) * (positions[morphing, :, 2] - rest[:, 2])
     heights = positions[morphing, :, 2].reshape(-1, nz, nx) * carrier_hz / SPEED_OF_LIGHT
     misfit = float(np.sqrt(np.mean(non_separable_part(heights) ** 2)))

@@ -14,8 +14,11 @@ STILL_WAVELENGTHS = 0.01
 _FLAT_WAVELENGTHS = 0.05
 
 
-def grid_size(name: str, positions: Floats) -> tuple[int, int]:
-    """(nx, nz) of `positions` [element, 3], whose first nx elements form a row."""
+def grid_size(name: str, positions: Floats, user: str) -> tuple[int, int]:
+    """(nx, nz) of `positions` [element, 3], whose first nx elements form a row.
+
+    `user` says in the error what needed a grid.
+    """
     plane = positions[:, :2] - positions[0, :2]
     count = len(plane)
     if count == 1:
@@ -31,10 +34,7 @@ def grid_size(name: str, positions: Floats) -> tuple[int, int]:
         misfit = non_separable_part(plane.T.reshape(2, -1, nx))
         if np.abs(misfit).max() <= 0.2 * pitch:
             return nx, count // nx
-    raise DataError(
-        f"{name} is not a grid listed row by row (element ix + nx * iz), which Algorithm 1 "
-        "needs. `estimate` takes any positions."
-    )
+    raise DataError(f"{name} is not a grid listed row by row (ix + nx * iz), which {user} needs.")
 
 
 def non_separable_part(heights: Floats) -> Floats:
