@@ -1,7 +1,21 @@
 """Channel estimation for a link with a flexible intelligent metasurface at each end."""
 
+from estimator.als import AlsFit, parafac_als
+from estimator.bounds import cramer_rao_bound
 from estimator.channel import Channel, Verdict
 from estimator.errors import DataError
+from estimator.estimation import estimate
+from estimator.optimise import best_shapes
 from estimator.sounding import Sounding
 
-__all__ = ["Channel", "DataError", "Sounding", "Verdict"]
+__all__ = [
+    "AlsFit",
+    "Channel",
+    "DataError",
+    "Sounding",
+    "Verdict",
+    "best_shapes",
+    "cramer_rao_bound",
+    "estimate",
+    "parafac_als",
+]

@@ -45,8 +45,10 @@ class Channel:
     arrival_errors, departure_errors: [L], root mean square of the angle to the truth, radians.
         The truth lies within 1.96 of these errors with a probability of 95% (error along one
         axis) to 98% (round error). All are zero for a channel that was not fitted.
-    arrival_doubts, departure_doubts: [L], the probability, at most 0.5, that the truth is the
-        mirror image in the surface. The errors above describe the side reported.
+    arrival_doubts, departure_doubts: [L], the probability, at most 0.5, that the truth is a
+        quite different direction, usually the mirror image in the surface.
+    rivals: (probability, channel) for each other explanation that the data left open. The errors
+        and doubts count them; the covariance does not.
     covariance: of, path by path, (Re gain, Im gain, arrival xyz, departure xyz), then, where
         chains were fitted, (log amplitude, phase) of each Rx chain and each Tx chain.
     rx_chains, tx_chains: [element], complex factors on H's rows and columns, or None.
@@ -66,6 +68,7 @@ class Channel:
     departure_errors: Floats = field(default_factory=_zeros)
     arrival_doubts: Floats = field(default_factory=_zeros)
     departure_doubts: Floats = field(default_factory=_zeros)
+    rivals: tuple[tuple[float, "Channel"], ...] = field(default=(), repr=False)
     covariance: Floats | None = field(default=None, repr=False)
     rx_chains: Complexes | None = field(default=None, repr=False)
     tx_chains: Complexes | None = field(default=None, repr=False)
@@ -127,7 +130,7 @@ class Channel:
         return rx, tx
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the covariance, as strict JSON data. A complex number is [re, im]."""
+        """All but the covariance and rivals, as strict JSON data. A complex number is [re, im]."""
         data: dict[str, Any] = {}
         for name in _COMPLEX + _REAL:
             array = getattr(self, name)

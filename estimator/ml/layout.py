@@ -1,0 +1,148 @@
+"""Where the elements were, arranged so that slots which share a shape share their work."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.geometry import wavenumber
+
+RX, TX = 0, 1
+ENDS = (RX, TX)
+
+# Root-mean-square distances in radians. Read-back positions jitter, so a resting shape is never
+# quite the same twice. Treating such shapes as one speeds up searches and normal matrices only:
+# the residual and its gradient always use the exact positions.
+_JITTER = 0.003
+_SAME_SHAPE = 0.1
+_ANCHORS = 64  # slots that every slot is compared with; a shape worth sharing is among them
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """One surface's element positions, in radians from `centre`."""
+
+    positions: Floats  # [slot, element, 3]
+    centre: Floats  # [3]
+    labels: Ints  # [slot]: equal where the shapes are as good as equal
+    distinct: Floats  # [shape, element, 3]: `positions` without exact repeats
+    index: Ints  # [slot]: into `distinct`
+
+    @cached_property
+    def moments(self) -> Floats:
+        """(1, x, y, z) of every position, [slot, element, 4]."""
+        ones = np.ones((*self.positions.shape[:2], 1))
+        return np.concatenate([ones, self.positions], axis=-1)
+
+    @cached_property
+    def spread(self) -> Floats:
+        """Covariance [3, 3] of all positions: the aperture that directions are seen through."""
+        points = self.positions.reshape(-1, 3)
+        return np.asarray(points.T @ points / len(points))
+
+    @cached_property
+    def rank(self) -> int:
+        """0 if all positions are one point, 1 on a line, 2 in a plane, otherwise 3."""
+        return int((np.linalg.eigvalsh(self.spread) > _JITTER**2).sum())
+
+    @cached_property
+    def moved(self) -> bool:
+        return bool((self.labels != self.labels[0]).any())
+
+    @property
+    def elements(self) -> int:
+        return int(self.positions.shape[1])
+
+    def steering(self, directions: Floats) -> Complexes:
+        """[slot, element, path] for `directions` [path, 3]."""
+        angles = self.distinct.reshape(-1, 3) @ directions.T
+        waves = np.empty(angles.shape, dtype=complex)
+        np.cos(angles, out=waves.real)
+        np.sin(angles, out=waves.imag)
+        return waves.reshape(-1, self.elements, len(directions)).take(self.index, axis=0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive slots in which only the end `moving` changes shape."""
+
+    slots: slice
+    moving: int
+
+    def slots_of(self, end: int) -> slice:
+        """The slots that show all of an end's shapes."""
+        return self.slots if end == self.moving else slice(self.slots.start, self.slots.start + 1)
+
+    def stack(self, matrices: Complexes) -> Complexes:
+        """The block's part of [slot, rx, tx] as [slot, moving element, resting element]."""
+        return facing(matrices[self.slots], self.moving)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Both ends, with the slots sorted into blocks."""
+
+    ends: tuple[End, End]
+    blocks: tuple[Block, ...]
+    order: Ints  # [slot]: the caller's number of each slot
+    weights: Floats  # [slot]: amplitudes that make the noise equal in all slots
+
+    @cached_property
+    def weighted(self) -> bool:
+        return bool(np.ptp(self.weights) > 0)
+
+    @cached_property
+    def entries(self) -> int:
+        return len(self.order) * self.ends[RX].elements * self.ends[TX].elements
+
+
+def facing(matrices: Complexes, end: int) -> Complexes:
+    """[slot, rx, tx] with the elements of `end` as the rows."""
+    return matrices if end == RX else matrices.swapaxes(1, 2)
+
+
+def arrange(
+    rx_positions: Floats,
+    tx_positions: Floats,
+    carrier_hz: float,
+    noise_variance: float | Floats | None = None,
+) -> Layout:
+    """The layout of positions [slot, element, 3] in metres."""
+    radians = [wavenumber(carrier_hz) * positions for positions in (rx_positions, tx_positions)]
+    rx_labels, tx_labels = labels = [_label_shapes(positions) for positions in radians]
+    slots = len(rx_labels)
+    tx_moves = np.bincount(rx_labels)[rx_labels] > np.bincount(tx_labels)[tx_labels]
+    keys = np.where(tx_moves, slots + rx_labels, tx_labels)
+    order = np.argsort(keys, kind="stable")
+    edges = [0, *(np.flatnonzero(np.diff(keys[order])) + 1).tolist(), slots]
+    blocks = tuple(Block(slice(a, b), int(tx_moves[order[a]])) for a, b in pairwise(edges))
+    rx, tx = (_end(radians[end], labels[end], order) for end in ENDS)
+    weights = np.ones(slots)
+    if isinstance(noise_variance, np.ndarray) and noise_variance.min() > 0:
+        weights = np.sqrt(noise_variance.mean() / noise_variance[order])
+    return Layout((rx, tx), blocks, order, weights)
+
+
+def _label_shapes(positions: Floats) -> Ints:
+    """For each slot, the number of a slot that stands for its shape."""
+    slots, elements, _ = positions.shape
+    shapes = (positions - positions.mean(axis=0)).reshape(slots, -1)
+    squares = np.einsum("sk,sk->s", shapes, shapes)
+    # A small morphing range is not jitter, so the tolerance shrinks with the range.
+    travel = np.sqrt(squares.mean() / elements)
+    tolerance = min(max(0.1 * travel, _JITTER), _SAME_SHAPE)
+    anchors = np.arange(0, slots, -(-slots // _ANCHORS) | 1)
+    distances = squares[:, None] + squares[anchors] - 2 * shapes @ shapes[anchors].T
+    close = distances < elements * tolerance**2
+    return np.where(close.any(axis=1), anchors[close.argmax(axis=1)], np.arange(slots))
+
+
+def _end(positions: Floats, labels: Ints, order: Ints) -> End:
+    centre = positions.mean(axis=0).mean(axis=0)
+    own = np.arange(len(labels))
+    repeats = (positions == positions[labels]).all(axis=(1, 2))
+    kept, index = np.unique(np.where(repeats, labels, own), return_inverse=True)
+    centred = positions - centre
+    return End(centred[order], centre, labels[order], centred[kept], index[order])

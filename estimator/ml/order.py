@@ -1,0 +1,132 @@
+"""Decide which paths there are: add them while they pay, and drop those that no longer do."""
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats
+from estimator.ml.model import Model, State
+from estimator.ml.refine import Fit, Problem, refine
+from estimator.ml.search import Search, project
+
+_SPARE = 3  # paths fitted beyond the number asked for, to get out of a wrong minimum
+_OFF_GRID = 0.6  # the least share of a path's energy that the nearest grid point shows
+
+
+def first_path(
+    problem: Problem,
+    search: Search,
+    phases: Floats | None,
+    log_chains: tuple[Complexes, ...] | None,
+) -> Fit:
+    """The strongest path alone, from a guess at the nuisance terms."""
+    empty = State(np.zeros(0, dtype=complex), np.zeros((2, 0, 3)), phases, log_chains)
+    guess = Model(problem.layout, empty.with_path(0, np.eye(3)[:2]))
+    directions = search.strongest(guess.bare(problem.data))
+    gain, _ = project(problem.layout, empty, directions, problem.data)
+    return refine(Fit(problem, empty.with_path(gain, directions)), steps=1)
+
+
+def grow(fit: Fit, search: Search, least: int, most: int, steps: int = 60) -> Fit:
+    """Add paths up to `least`, then up to `most` while each explains more than noise would."""
+    settled = False
+    while len(fit.state) < most:
+        needed = len(fit.state) < least
+        if not settled and len(fit.state) == least > 1:
+            fit, settled = refine(fit, steps), True
+        directions = search.strongest(fit.model.bare(fit.residual))
+        gain, energy = project(fit.problem.layout, fit.state, directions, fit.residual)
+        if needed or energy > _OFF_GRID * search.threshold * fit.variance:
+            larger = Fit(fit.problem, fit.state.with_path(gain, directions))
+            # What is left of an unfinished descent would pass for one more path. While the
+            # paths being found are far stronger than that, there is no need to finish.
+            larger = refine(larger, steps=1 if needed else 6, tolerance=_enough(energy, fit))
+            if needed or larger.lead_over(fit) > search.threshold:
+                fit, settled = larger, False
+                continue
+        if settled:
+            break
+        rough, fit, settled = fit, refine(fit, steps), True
+        if fit.lead_over(rough) < 3:
+            break
+    return fit if settled else refine(fit, steps)
+
+
+def choose_paths(fit: Fit, search: Search, paths: int | None, most: int) -> Fit:
+    """The best fit with `paths` paths, or with as many, up to `most`, as the data shows."""
+    if paths is None:
+        fit = grow(fit, search, 1, most)
+        for _ in range(3):
+            pruned = _prune(fit, search.threshold)
+            if pruned is fit:
+                break
+            fit = grow(pruned, search, 1, most)
+        else:
+            fit = _prune(fit, search.threshold)
+        return fit
+    best = None
+    for _ in range(3):
+        fit = grow(fit, search, paths, min(paths + _SPARE, most))
+        if len(fit.state) == paths and best is None:
+            return fit  # nothing but noise is left, so this is no wrong minimum
+        while len(fit.state) > paths:
+            fit = _without_weakest(fit, _usefulness(fit))
+        if best is not None and fit.lead_over(best) < 1:
+            return min(best, fit, key=lambda fit: fit.cost)
+        best = fit
+    return fit
+
+
+def _enough(energy: float, fit: Fit) -> float:
+    return max(0.5, 0.01 * energy / fit.variance)
+
+
+def _prune(fit: Fit, threshold: float) -> Fit:
+    while len(fit.state) > 1:
+        usefulness = _usefulness(fit)
+        if usefulness.min() > 2 * threshold:
+            break
+        smaller = _without_weakest(fit, usefulness)
+        if fit.lead_over(smaller) > threshold:
+            break
+        fit = smaller
+    return fit
+
+
+def _usefulness(fit: Fit) -> Floats:
+    """The cost of losing each path if the others may adapt, to second order (Wald's test)."""
+    paths = len(fit.state)
+    normal = fit.normal + np.diag(fit.variance / 2 * fit.problem.precisions(fit.state))
+    normal += np.diag(1e-12 * (normal.diagonal() + 1e-3 * normal.diagonal().max()))
+    inverse = np.linalg.inv(normal)
+    real, imaginary = np.arange(paths), paths + np.arange(paths)
+    # Along the gain itself: a common phase may be undecided without making a path useless.
+    x, y = fit.state.gains.real, fit.state.gains.imag
+    spread = x * x * inverse[real, real] + y * y * inverse[imaginary, imaginary]
+    spread += 2 * x * y * inverse[real, imaginary]
+    if fit.state.log_chains is not None:
+        # Nor does a common amplitude, which the chains could take over.
+        inverse = np.linalg.inv(normal[: 6 * paths, : 6 * paths])
+        spread = (x * x + y * y) * (inverse[real, real] + inverse[imaginary, imaginary]) / 2
+    return np.asarray((x * x + y * y) ** 2 / np.maximum(spread * fit.variance, 1e-300))
+
+
+def _without_weakest(fit: Fit, usefulness: Floats) -> Fit:
+    """The best fit that lacks one of the least useful paths."""
+    ranking = np.argsort(usefulness)
+    # The test is only a guide between close paths, so the runner-up is tried if it is near.
+    doubtful = len(ranking) <= 8 and usefulness[ranking[1]] < 4 * usefulness[ranking[0]]
+    everything = np.arange(len(ranking))
+    fits = [
+        refine(with_best_gains(fit.problem, fit.state.only(np.delete(everything, path))), 20)
+        for path in ranking[: 1 + doubtful]
+    ]
+    return min(fits, key=lambda fit: fit.cost)
+
+
+def with_best_gains(problem: Problem, state: State) -> Fit:
+    fit = Fit(problem, state)
+    gains = slice(2 * len(state))
+    normal = fit.normal[gains, gains]
+    ridge = (fit.mean_square + 1e-12 * normal.max()) * np.eye(len(normal))
+    step = np.zeros(len(fit.normal))
+    step[gains] = np.linalg.solve(normal + ridge, fit.model.gradient(fit.residual)[gains])
+    return Fit(problem, state.stepped(step))

@@ -1,0 +1,132 @@
+"""Levenberg–Marquardt on all the unknowns at once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats
+from estimator.ml.layout import Layout
+from estimator.ml.model import Model, State
+
+# Rounding leaves about 1e-30 of the power. Nothing below this level is taken for a path.
+ROUNDING = 1e-24
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be fitted."""
+
+    layout: Layout
+    data: Complexes  # [slot, rx, tx], in the layout's order, weighted
+    # [end, (log amplitude, phase)]: the standard deviation expected of the chains.
+    chain_spread: Floats | None = None
+
+    def precisions(self, state: State) -> Floats:
+        """The prior's inverse variance for each real parameter.
+
+        It is too weak to bias what the data decides. A gain is expected to be no larger than the
+        whole signal, which stops two paths from growing without limit while they cancel, and a
+        direction or a slot's phase is expected within a radian or two.
+        """
+        parts = [np.full(2 * len(state), 2.0), np.ones(4 * len(state))]
+        if state.phases is not None:
+            parts.append(np.full(len(state.phases), 0.3))
+        if state.log_chains is not None and self.chain_spread is not None:
+            for logs, spread in zip(state.log_chains, self.chain_spread, strict=True):
+                parts.append(np.repeat(spread**-2.0, len(logs)))
+        return np.concatenate(parts)
+
+
+class Fit:
+    """A state and how well it explains a problem's data."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem = problem
+        self.state = state
+        self.model = Model(problem.layout, state)
+        self.residual = self.model.matrices()
+        np.subtract(problem.data, self.residual, out=self.residual)
+        self.energy = float(np.vdot(self.residual, self.residual).real)
+        entries = self.residual.size
+        self.mean_square = self.energy / entries + ROUNDING
+        penalty = float(np.vdot(state.gains, state.gains).real)
+        if state.log_chains is not None and problem.chain_spread is not None:
+            for logs, (amplitude, phase) in zip(
+                state.log_chains, problem.chain_spread, strict=True
+            ):
+                penalty += ((logs.real / amplitude) ** 2 + (logs.imag / phase) ** 2).sum() / 2
+        # Minus the log posterior with the noise level unknown. A fall of x means that x noise
+        # variances of energy have been explained.
+        self.cost = entries * float(np.log(self.mean_square)) + penalty
+
+    @cached_property
+    def freedom(self) -> float:
+        """The number of complex entries, less what the fit has used up."""
+        layout, state = self.problem.layout, self.state
+        used = unknowns(layout, len(state), state.phases is not None, state.log_chains is not None)
+        return max(layout.entries - used / 2, 0.5)
+
+    @property
+    def variance(self) -> float:
+        """The noise variance that the residual implies."""
+        return self.mean_square * self.residual.size / self.freedom
+
+    @cached_property
+    def normal(self) -> Floats:
+        return self.model.normal_matrix()
+
+    def lead_over(self, other: "Fit") -> float:
+        """The log of how much likelier this fit is than `other`."""
+        return (other.cost - self.cost) * min(self.freedom, other.freedom) / self.residual.size
+
+
+def unknowns(layout: Layout, paths: int, slot_phase: bool, chain_gains: bool) -> int:
+    """The number of real unknowns that the data must decide."""
+    count = paths * (2 + sum(min(end.rank, 2) for end in layout.ends))
+    if slot_phase:
+        count += len(layout.order) - 1
+    if chain_gains:
+        count += sum(2 * (end.elements - 1) for end in layout.ends)
+    return count
+
+
+def refine(fit: Fit, steps: int = 60, tolerance: float = 0.01) -> Fit:
+    """Descend until a step would lower the cost by less than `tolerance`."""
+    precisions = fit.problem.precisions(fit.state)
+    damping = 1e-6
+    for _ in range(steps):
+        pull = fit.mean_square / 2 * precisions
+        gradient = fit.model.gradient(fit.residual) - pull * _offsets(fit.state)
+        diagonal = fit.normal.diagonal()
+        diagonal = diagonal + 1e-10 * diagonal.max()
+        while True:
+            damped = fit.normal.copy()
+            damped.flat[:: len(damped) + 1] += damping * diagonal + pull
+            step = np.linalg.solve(damped, gradient)
+            promised = step @ (gradient + damping * diagonal * step) / fit.mean_square
+            if not promised > tolerance:
+                return fit
+            trial = Fit(fit.problem, fit.state.stepped(_bounded(step, fit.state)))
+            if trial.cost < fit.cost:
+                break
+            damping = max(10 * damping, 1e-4)
+        achieved = (fit.cost - trial.cost) / promised
+        damping = max(damping * (0.1 if achieved > 0.6 else 1 if achieved > 0.25 else 4), 1e-12)
+        fit = trial
+    return fit
+
+
+def _offsets(state: State) -> Floats:
+    """How far each real parameter is from where the prior pulls it; zero where it does not pull."""
+    parts = [state.gains.real, state.gains.imag, np.zeros(state.chain_start - 2 * len(state))]
+    for logs in state.log_chains or ():
+        parts += [logs.real, logs.imag]
+    return np.concatenate(parts)
+
+
+def _bounded(step: Floats, state: State) -> Floats:
+    """Shorten a step that would change a chain by so much that its exponential could overflow."""
+    if state.log_chains is None:
+        return step
+    return step / max(1.0, float(np.abs(step[state.chain_start :]).max()) / 2)

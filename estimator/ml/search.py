@@ -1,0 +1,106 @@
+"""Find the plane wave that best explains what is left of the data."""
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats
+from estimator.ml.layout import ENDS, RX, TX, Block, Layout, facing
+from estimator.ml.model import Model, State
+from estimator.ml.scan import Scanner, Singles, energies
+
+_SHORTLIST = 32  # directions at one end that are paired with every direction at the other
+_LARGEST_FACTORS = 2**24  # entries; further blocks of slots are left out of the search
+
+
+class Search:
+    """Grid searches over one layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.scanners = tuple(Scanner(end) for end in layout.ends)
+        self._blocks: list[tuple[Block, Singles]] = []
+        room = _LARGEST_FACTORS
+        directions = sum(len(scanner.directions) for scanner in self.scanners)
+        for block in sorted(layout.blocks, key=lambda block: block.slots.start - block.slots.stop):
+            if room > 0 or len(self._blocks) < 2:
+                table = self.scanners[1 - block.moving].table(block.slots.start)
+                self._blocks.append((block, table))
+                room -= directions * table.shape[1]
+        self.threshold = _threshold(layout)
+
+    def strongest(self, residual: Complexes) -> Floats:
+        """The directions [end, 3] of the strongest path in `residual` [slot, rx, tx].
+
+        The correlation with every pair of directions is a product P Qᵀ of two thin matrices. Only
+        the rows and columns that hold most energy are multiplied out.
+        """
+        factors: tuple[list[Singles], ...] = ([], [])
+        energy: dict[int, Floats] = {}
+        for block, table in self._blocks:
+            end = block.moving
+            seen = self.scanners[end].correlate(block.stack(residual), block.slots)
+            energy[end] = energy.get(end, np.zeros(1)) + energies(seen)
+            factors[end].append(seen)
+            factors[1 - end].append(table)
+        thin = [np.concatenate(parts, axis=1) for parts in factors]
+        best, directions = -1.0, np.empty((2, 3))
+        for end, ranking in energy.items():
+            count = min(_SHORTLIST, len(ranking))
+            shortlist = np.argpartition(ranking, -count)[-count:]
+            joint = np.abs(thin[end][shortlist] @ thin[1 - end].T)
+            row, column = divmod(int(joint.argmax()), joint.shape[1])
+            if joint[row, column] > best:
+                best = joint[row, column]
+                directions[end] = self.scanners[end].directions[shortlist[row]]
+                directions[1 - end] = self.scanners[1 - end].directions[column]
+        return directions
+
+    def slot_phases(self, data: Complexes) -> Floats:
+        """A first guess at each slot's phase: that of the strongest path, found without them."""
+        slots = np.unique(np.linspace(0, len(data) - 1, 24).astype(int))
+        # The larger end is searched first: it separates paths better.
+        first = RX if data.shape[1] >= data.shape[2] else TX
+        directions = np.empty((2, 1, 3))
+        seen = facing(data, first)
+        for end in (first, 1 - first, first):
+            scanner = self.scanners[end]
+            single = seen[slots].astype(np.complex64)
+            energy = np.zeros(len(scanner.directions))
+            for slot, matrix in zip(slots, single, strict=True):
+                energy += energies(scanner.table(slot) @ matrix)
+            directions[end, 0] = scanner.directions[energy.argmax()]
+            steering = self.layout.ends[end].steering(directions[end])
+            seen = facing(data, 1 - end) @ steering.conj()
+        steering = self.layout.ends[1 - first].steering(directions[1 - first])
+        return np.asarray(np.angle((seen * steering.conj()).sum(axis=(1, 2))))
+
+
+def project(
+    layout: Layout, state: State, directions: Floats, residual: Complexes
+) -> tuple[complex, float]:
+    """The gain that a path with `directions` [end, 3] takes from `residual`, and its energy."""
+    alone = State(np.ones(1, dtype=complex), directions[:, None], state.phases, state.log_chains)
+    rx, tx = (steering[..., 0] for steering in Model(layout, alone).steering)
+    match = np.vdot(rx, residual @ tx.conj()[..., None])
+    norm = (np.abs(rx) ** 2).sum(axis=1) @ (np.abs(tx) ** 2).sum(axis=1)
+    return complex(match / norm), float(abs(match) ** 2 / norm)
+
+
+def _threshold(layout: Layout) -> float:
+    """The energy, in noise variances, that the best path in pure noise passes 1 time in 200.
+
+    The correlation is a smooth random field over the directions, so its peak passes t with a
+    probability near volume × (t/π)^(dimensions/2) × exp(−t), the volume being measured in
+    radians of phase across the aperture.
+    """
+    volume, dimensions = 1.0, 0
+    for end in ENDS:
+        small, middle, large = np.maximum(np.linalg.eigvalsh(layout.ends[end].spread), 0)
+        area = 4 * np.pi * np.sqrt((small * middle + small * large + middle * large) / 3)
+        length = 2 * np.sqrt(large)
+        if max(area, length) > 1:
+            volume *= max(area, length)
+            dimensions += 2 if area > length else 1
+    level = 10.0
+    for _ in range(3):
+        level = np.log(200 * volume) + dimensions / 2 * np.log(level / np.pi)
+    return float(level)

@@ -1,0 +1,94 @@
+"""The whole search: starts, paths, rivals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.ml import chains
+from estimator.ml.layout import ENDS, Layout
+from estimator.ml.order import choose_paths, first_path, grow
+from estimator.ml.refine import Fit, Problem, refine
+from estimator.ml.rivals import Rival, challenge
+from estimator.ml.search import Search
+
+_TRIAL_PATHS = 6  # starts are compared with this many paths, before the best is finished
+
+
+def solve(
+    problem: Problem,
+    search: Search,
+    paths: int | None,
+    most: int,
+    slot_phase: bool,
+    noise: float | None,
+) -> tuple[Fit, list[Rival]]:
+    """The best fit, with `paths` or at most `most` paths, and the rivals it cannot rule out."""
+    phases = search.slot_phases(problem.data) if slot_phase else None
+    if problem.chain_spread is None:
+        fit = first_path(problem, search, phases, None)
+    else:
+        level = tuple(np.zeros(end.elements, dtype=complex) for end in problem.layout.ends)
+        fit = first_path(problem, search, phases, level)
+        fit = _best_start(fit, search, min(most, paths or most, _TRIAL_PATHS), noise)
+    for _ in range(3):
+        start = choose_paths(fit, search, paths, most)
+        fit, rivals = challenge(start, search)
+        if _uncalibrated(fit) and len(fit.state) <= 2 * _TRIAL_PATHS:
+            fit, turned = chains.turn(fit, search, tries=5)
+            rivals += turned
+        if fit.lead_over(start) < search.threshold / 2:
+            break
+    if problem.chain_spread is not None:
+        problem = replace(problem, chain_spread=chains.spread_of(fit.state))
+        fit = refine(Fit(problem, chains.centred(fit.state)))
+    if slot_phase:
+        fit = Fit(problem, chains.centred(fit.state))
+    return _facing_forwards(fit, rivals)
+
+
+def _uncalibrated(fit: Fit) -> bool:
+    return (
+        bool((chains.spread_of(fit.state) == chains.UNKNOWN_PHASE).any())
+        if fit.state.log_chains
+        else False
+    )
+
+
+def _best_start(fit: Fit, search: Search, paths: int, noise: float | None) -> Fit:
+    """Take the chains for roughly calibrated; if the data disagrees, start again without them."""
+    fit = grow(fit, search, 1, paths, steps=15)
+    blind = replace(fit.problem, chain_spread=chains.UNCALIBRATED)
+    calibrated = not _uncalibrated(fit)
+    if not calibrated:
+        fit = Fit(blind, fit.state)
+    for first in ENDS:
+        if calibrated and _reaches_noise(fit, noise):
+            break
+        other = chains.blind_start(blind, search, fit.state.phases is not None, first, paths)
+        other = grow(other, search, 1, paths, steps=15)
+        # Azimuths that the calibration gives are given up only for a clearly better fit.
+        extra = len(other.state) - len(fit.state) + calibrated
+        if other.lead_over(fit) > extra * search.threshold:
+            fit, calibrated = other, False
+        if not calibrated and _reaches_noise(fit, noise):
+            break
+    return fit
+
+
+def _reaches_noise(fit: Fit, noise: float | None) -> bool:
+    margin = 1 + 2 / np.sqrt(fit.freedom)
+    return noise is not None and bool(fit.variance < margin * noise + 1e-14)
+
+
+def _facing_forwards(fit: Fit, rivals: list[Rival]) -> tuple[Fit, list[Rival]]:
+    """Where the data cannot tell a direction from its mirror image, report the positive one."""
+    layout: Layout = fit.problem.layout
+    unseen = np.array([end.spread.diagonal() < 1e-20 for end in layout.ends])[:, None]
+    signs = np.where(unseen & (fit.state.directions < 0), -1.0, 1.0)
+    if (signs > 0).all():
+        return fit, rivals
+    fit = Fit(fit.problem, replace(fit.state, directions=fit.state.directions * signs))
+    return fit, [
+        replace(rival, state=replace(rival.state, directions=rival.state.directions * signs))
+        for rival in rivals
+    ]

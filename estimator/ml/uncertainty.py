@@ -1,0 +1,127 @@
+"""Covariances, and the change between the fit's parameters and a `Channel`'s."""
+
+from typing import Any
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.channel import Channel
+from estimator.ml.layout import ENDS, RX, TX, Layout
+from estimator.ml.model import State
+from estimator.ml.refine import Fit
+from estimator.ml.rivals import Rival
+
+
+def covariance(normal: Floats, variance: float, precisions: Floats, state: State) -> Floats:
+    """The inverse Fisher information. What the data leaves open keeps the prior's variance."""
+    if state.phases is not None:
+        # The mean slot phase is zero by definition.
+        slots = slice(6 * len(state), state.chain_start)
+        normal = normal.copy()
+        normal[slots, slots] += 1e3 * normal[slots, slots].max()
+    widths = precisions**-0.5
+    values, vectors = np.linalg.eigh(normal * widths * widths[:, None])
+    values[values < 1e-15 * values[-1]] = 0  # rounding must not pass for information
+    vectors *= widths[:, None]
+    return np.asarray(vectors * (variance / (2 * values + variance)) @ vectors.T)
+
+
+def to_channel_parameters(layout: Layout, state: State, scale: float) -> Floats:
+    """The derivative of the parameters of `Channel.covariance` by those of the fit."""
+    paths = len(state)
+    turn = scale * _to_origin(layout, state)
+    block = np.zeros((paths, 8, 6))
+    gain_row = np.empty((paths, 6), dtype=complex)
+    gain_row[:, 0], gain_row[:, 1] = turn, 1j * turn
+    for end in ENDS:
+        steps = slice(2 + 2 * end, 4 + 2 * end)
+        levers = state.tangents[end] @ layout.ends[end].centre
+        gain_row[:, steps] = -1j * (turn * state.gains)[:, None] * levers
+        block[:, 2 + 3 * end : 5 + 3 * end, steps] = state.tangents[end].swapaxes(1, 2)
+    block[:, 0], block[:, 1] = gain_row.real, gain_row.imag
+    chains = 2 * sum(len(logs) for logs in state.log_chains or ())
+    jacobian = np.zeros((8 * paths + chains, state.chain_start + chains))
+    spread_out = np.einsum("lab,lk->labk", block, np.eye(paths))
+    jacobian[: 8 * paths, : 6 * paths] = spread_out.reshape(8 * paths, -1)
+    row, column = 8 * paths, state.chain_start
+    for logs in state.log_chains or ():
+        elements = np.arange(len(logs))
+        for part in (0, 1):
+            jacobian[row + 2 * elements + part, column + part * len(logs) + elements] = 1
+        row, column = row + 2 * len(logs), column + 2 * len(logs)
+    return jacobian
+
+
+def state_of(channel: Channel, layout: Layout, scale: float, chain_gains: bool) -> State:
+    """A channel in the fit's terms. Chains that it lacks are 1 if `chain_gains` asks for them."""
+    directions = np.stack([channel.arrivals, channel.departures])
+    state = State(channel.gains, directions / np.linalg.norm(directions, axis=2, keepdims=True))
+    given = (channel.rx_chains, channel.tx_chains)
+    logs = None
+    if chain_gains or any(chains is not None for chains in given):
+        logs = tuple(
+            np.zeros(end.elements, dtype=complex) if chains is None else np.log(chains + 1e-150)
+            for chains, end in zip(given, layout.ends, strict=True)
+        )
+    return State(state.gains / (scale * _to_origin(layout, state)), state.directions, None, logs)
+
+
+def describe(
+    fit: Fit, rivals: list[Rival], variance: float, scale: float, carrier_hz: float
+) -> dict[str, Any]:
+    """The fields of the `Channel` that a fit of data divided by `scale` stands for."""
+    layout = fit.problem.layout
+    order = np.argsort(-np.abs(fit.state.gains), kind="stable")
+    state, paths = fit.state.only(order), len(order)
+    shuffle = np.arange(len(fit.normal))
+    shuffle[: 6 * paths] = (paths * np.arange(6)[:, None] + order).ravel()
+    own = covariance(
+        fit.normal[shuffle][:, shuffle], variance, fit.problem.precisions(state), state
+    )
+    jacobian = to_channel_parameters(layout, state, scale)
+    public = jacobian @ own @ jacobian.T
+    fields = _paths(layout, state, scale, carrier_hz)
+
+    squares = np.add.reduceat(public.diagonal()[: 8 * paths].reshape(paths, 8), [0, 2, 5], axis=1).T
+    doubts = np.zeros((2, paths))
+    others = []
+    for rival in rivals:
+        other = rival.state.only(order)
+        channel = Channel(**_paths(layout, other, scale, carrier_hz))
+        cosines = (other.directions[rival.end] * state.directions[rival.end]).sum(axis=1)
+        angles = np.arccos(np.clip(cosines, -1, 1))
+        squares[0] += rival.probability * np.abs(channel.gains - fields["gains"]) ** 2
+        squares[1 + rival.end] += rival.probability * angles**2
+        doubts[rival.end] = np.maximum(doubts[rival.end], rival.probability * (angles > 0.1))
+        others.append((rival.probability, channel))
+    # Nothing is less known than a phase, or a direction, drawn at random.
+    unknown_phase = 2 * np.abs(fields["gains"]) ** 2 + scale**2 * own.diagonal()[:paths].clip(max=1)
+    errors = np.sqrt(np.maximum(squares, 0))
+    if state.phases is not None:
+        fields["slot_phases"] = state.phases[np.argsort(layout.order)]
+    return fields | {
+        "gain_errors": np.minimum(errors[0], np.sqrt(unknown_phase)),
+        "arrival_errors": np.minimum(errors[1], np.pi / 2),
+        "departure_errors": np.minimum(errors[2], np.pi / 2),
+        "arrival_doubts": doubts[RX],
+        "departure_doubts": doubts[TX],
+        "covariance": public,
+        "rivals": tuple(others),
+    }
+
+
+def _paths(layout: Layout, state: State, scale: float, carrier_hz: float) -> dict[str, Any]:
+    fields = {
+        "gains": scale * state.gains * _to_origin(layout, state),
+        "arrivals": state.directions[RX],
+        "departures": state.directions[TX],
+        "carrier_hz": carrier_hz,
+    }
+    if state.log_chains is not None:
+        fields["rx_chains"], fields["tx_chains"] = (np.exp(logs) for logs in state.log_chains)
+    return fields
+
+
+def _to_origin(layout: Layout, state: State) -> Any:
+    """The factor [path] that refers a gain to the frames' origins instead of the ends' centres."""
+    return np.exp(-1j * sum(state.directions[end] @ layout.ends[end].centre for end in ENDS))
