@@ -1,0 +1,191 @@
+"""Single sweeps from a network analyser, in the command sets of three makers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from drivers.arrays import Complexes
+from drivers.errors import DeviceError, LinkError
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.instruments.scpi import Scpi, parse_integer, parse_number, parse_numbers
+from drivers.protocols import Context, Identity
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """`{parameter}` stands for S21 or the like, and `{port}` for its source port."""
+
+    makers: tuple[str, ...]
+    set_up: tuple[str, ...]
+    power: str
+    trigger: str
+    data: str
+    binary: bool
+    faults: Mapping[int, str]
+    """By bit of the hardware integrity register."""
+
+
+_LITTLE_ENDIAN_DOUBLES = ("FORM REAL,64", "FORM:BORD SWAP")
+_SOURCE_FAULTS = {1: "an oscillator lost its lock", 2: "the source power is not levelled"}
+_INTEGRITY = "STAT:QUES:INT:HARD"
+
+DIALECTS = {
+    "pna": Dialect(
+        makers=("keysight", "agilent"),
+        set_up=(
+            "CALC:PAR:DEL:ALL",
+            "CALC1:PAR:EXT 'fim',{parameter}",
+            "CALC1:PAR:SEL 'fim'",
+            "TRIG:SOUR IMM",
+            "SENS1:SWE:MODE HOLD",
+            *_LITTLE_ENDIAN_DOUBLES,
+        ),
+        power="SOUR1:POW{port}",
+        trigger="SENS1:SWE:MODE SING",
+        data="CALC1:DATA? SDATA",
+        binary=True,
+        faults=_SOURCE_FAULTS,
+    ),
+    "znb": Dialect(
+        makers=("rohde",),
+        set_up=(
+            "CALC:PAR:DEL:ALL",
+            "CALC1:PAR:SDEF 'fim','{parameter}'",
+            "CALC1:PAR:SEL 'fim'",
+            "TRIG:SOUR IMM",
+            "INIT:CONT:ALL OFF",
+            "SENS1:SWE:COUN 1",
+            *_LITTLE_ENDIAN_DOUBLES,
+        ),
+        power="SOUR1:POW",
+        trigger="INIT1:IMM",
+        data="CALC1:DATA? SDAT",
+        binary=True,
+        faults={**_SOURCE_FAULTS, 3: "a receiver is overloaded"},
+    ),
+    "copper_mountain": Dialect(
+        makers=("cmt", "copper", "planar"),
+        set_up=(
+            "DISP:SPL 1",
+            "CALC1:PAR:COUN 1",
+            "CALC1:PAR1:DEF {parameter}",
+            "CALC1:PAR1:SEL",
+            "TRIG:SOUR BUS",
+            "INIT1:CONT ON",
+            "FORM:DATA ASC",  # Its socket server sends no binary blocks.
+        ),
+        power="SOUR1:POW",
+        trigger="TRIG:SING",
+        data="CALC1:SEL:DATA:SDAT?",
+        binary=False,
+        faults={},
+    ),
+}
+
+# The instrument's own averaging would mix in sweeps of the last pair or shape, and a two-port
+# correction would also send from the Rx port.
+_RAW_SWEEPS = ("SENS1:SWE:TYPE LIN", "SENS1:AVER:STAT OFF", "SENS1:CORR:STAT OFF")
+# How far a setting may be rounded. The IF bandwidth comes in coarse steps, so any will do.
+_TOLERANCE = {"start_hz": 1.0, "stop_hz": 1.0, "points": 0.0, "power_dbm": 0.051}
+
+
+class ScpiAnalyser:
+    """Takes over channel 1. It sends no preset, which would turn the source on at any power."""
+
+    def __init__(self, settings: AnalyserSettings, context: Context) -> None:
+        self._settings, self._dialect = settings, DIALECTS[settings.model]
+        self._headers = {
+            "start_hz": "SENS1:FREQ:STAR",
+            "stop_hz": "SENS1:FREQ:STOP",
+            "points": "SENS1:SWE:POIN",
+            "if_bandwidth_hz": "SENS1:BWID",
+            "power_dbm": self._dialect.power.format(port=settings.parameter[2]),
+        }
+        self._tuned: dict[str, float] = {}
+        self._scpi = Scpi(settings, context)
+        self.label = self._scpi.link.label
+        try:
+            self._check_maker()
+            self.switch_off()
+        except BaseException:
+            self.close()
+            raise
+
+    def identify(self) -> list[Identity]:
+        return [self._scpi.link.identity()]
+
+    def tune(self, carrier_hz: float, power_dbm: float) -> dict[str, float]:
+        settings = self._settings
+        wanted = {
+            "start_hz": carrier_hz - settings.span / 2,
+            "stop_hz": carrier_hz + settings.span / 2,
+            "points": settings.points,
+            "if_bandwidth_hz": settings.if_bandwidth,
+            "power_dbm": power_dbm,
+        }
+        self.switch_off()
+        for command in (*self._dialect.set_up, *_RAW_SWEEPS):
+            cure = "Check `model` and `parameter`."
+            self._scpi.command(command.format(parameter=settings.parameter), cure)
+        cure = "Keep the carrier, `span`, `points`, `if_bandwidth` and `power` within its range."
+        for key, value in wanted.items():
+            self._scpi.command(f"{self._headers[key]} {value:.15g}", cure)
+        found = self._read_back()
+        for key, tolerance in _TOLERANCE.items():  # Some clamp a setting and report no error.
+            if abs(found[key] - wanted[key]) > tolerance:
+                problem = f"it set {key} to {found[key]:.12g} when asked for {wanted[key]:.12g}"
+                raise DeviceError(self.label, problem, cure)
+        self._tuned = found
+        return dict(found)
+
+    def switch_on(self) -> None:
+        changed = [key for key, value in self._read_back().items() if value != self._tuned[key]]
+        if changed:
+            problem = f"its {changed[0]} has changed since the round began"
+            raise LinkError(self.label, problem, "It restarted, or someone else is using it.")
+        self._scpi.command("OUTP ON", "Look for a message on its screen.")
+        if self._dialect.faults:  # Reading clears the events from before this slot.
+            self._scpi.ask([f"{_INTEGRITY}?"], parse_integer)
+
+    def switch_off(self) -> None:
+        try:
+            still_on = self._scpi.ask(["OUTP OFF", "OUTP?"], parse_integer)
+        except LinkError:  # This matters enough to try again, on a new connection.
+            still_on = self._scpi.ask(["OUTP OFF", "OUTP?"], parse_integer)
+        if still_on:
+            raise DeviceError(self.label, "its RF output stays on", "Turn it off by hand.")
+
+    def sweep(self) -> Complexes:
+        count = 2 * self._settings.points
+        seconds = 3 * self._settings.points / max(self._tuned["if_bandwidth_hz"], 1.0)
+        with self._scpi.link.exchange():
+            if self._scpi.ask([self._dialect.trigger, "*OPC?"], parse_integer, seconds) != 1:
+                raise ValueError("it is not 1")
+            if self._dialect.binary:
+                numbers = self._scpi.ask_block(self._dialect.data, count)
+            else:
+                numbers = self._scpi.ask([self._dialect.data], partial(parse_numbers, count=count))
+        return numbers.view(np.complex128)
+
+    def faults(self) -> list[str]:
+        bits = 0
+        if self._dialect.faults:
+            for query in (f"{_INTEGRITY}?", f"{_INTEGRITY}:COND?"):
+                bits |= self._scpi.ask([query], parse_integer)
+        flagged = [fault for bit, fault in self._dialect.faults.items() if bits >> bit & 1]
+        return [*flagged, *(f"it reports {entry}" for entry in self._scpi.errors())]
+
+    def close(self) -> None:
+        self._scpi.link.close()
+
+    def _check_maker(self) -> None:
+        model = self._scpi.link.identity().model
+        for name, dialect in DIALECTS.items():
+            if dialect is not self._dialect and model.lower().startswith(dialect.makers):
+                problem = f'it is a {model}, and `model` is "{self._settings.model}"'
+                raise DeviceError(self.label, problem, f'Check `resource`, or use "{name}".')
+
+    def _read_back(self) -> dict[str, float]:
+        return {key: self._scpi.ask([f"{h}?"], parse_number) for key, h in self._headers.items()}

@@ -1,0 +1,225 @@
+"""A sounder made of a network analyser, real or simulated, and a switch at each end."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+
+from drivers.arrays import Complexes, Floats
+from drivers.errors import CaptureError, DeviceError
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.instruments.scpi import OVERLOAD
+from drivers.protocols import ENDS, Device, End, Identity, Measurement, Switch
+
+_DELAY_OVERSAMPLING = 64
+# Noise alone exceeds this many times its variance once in 500 million slots.
+_DRIFT_MARGIN = 20.0
+# Standard deviations by which a slot's power must exceed the noise to count as a signal.
+_SIGNAL_MARGIN = 4.0
+
+
+class Analyser(Device, Protocol):
+    """Sweeps one S-parameter on demand."""
+
+    @property
+    def label(self) -> str:
+        """Its name and address, for errors."""
+
+    def tune(self, carrier_hz: float, power_dbm: float) -> dict[str, float]:
+        """Set it up with the output off. Returns the settings as read back."""
+
+    def switch_on(self) -> None: ...
+
+    def switch_off(self) -> None: ...
+
+    def sweep(self) -> Complexes:
+        """One new sweep, [tone]."""
+
+    def faults(self) -> list[str]:
+        """What it has had to complain of since `switch_on`."""
+
+
+def check_switches(
+    name: str, switches: Mapping[End, Switch | None], counts: Mapping[End, int]
+) -> None:
+    for end in ENDS:
+        if counts[end] > 1 and switches.get(end) is None:
+            problem = f"one analyser port cannot reach {counts[end]} {end} elements"
+            raise DeviceError(name, problem, f"Add [{end}.switch] to the bench file.")
+
+
+def common_delay(tones: Complexes, offsets_hz: Floats) -> float:
+    """The delay whose removal leaves most power in the average of `tones` [tone, rx, tx].
+
+    It is known only up to a multiple of 1 / (tone spacing), which makes no difference.
+    """
+    count = len(tones)
+    spectra = np.fft.fft(tones.reshape(count, -1), 2 * count, axis=0)
+    lags = np.fft.ifft((np.abs(spectra) ** 2).sum(axis=1))[:count]
+    size = _DELAY_OVERSAMPLING * count
+    profile = np.fft.ifft(lags, size).real
+    peak = int(profile.argmax())
+    before, top, after = profile[peak - 1], profile[peak], profile[(peak + 1) % size]
+    bend = before - 2 * top + after
+    turns = (peak + (0.5 * (before - after) / bend if bend < 0 else 0.0)) / size
+    return float(((turns + 0.1) % 1 - 0.1) / (offsets_hz[1] - offsets_hz[0]))
+
+
+class SweptSounder:
+    """Sweeps every pair of elements in turn. The source is on only during a slot."""
+
+    def __init__(
+        self,
+        settings: AnalyserSettings,
+        analyser: Analyser,
+        switches: Mapping[End, Switch | None],
+        counts: Mapping[End, int],
+    ) -> None:
+        self._settings, self._analyser, self._switches = settings, analyser, switches
+        self._shape = (counts["rx"], counts["tx"])
+        self._power_dbm: float | None = None
+        self._delay_s: float | None = None
+        self._first_snr = 0.0
+        self._selected: dict[End, int] = {}
+        self._last_sweep = b""
+        self._may_be_on = False
+
+    def identify(self) -> list[Identity]:
+        return list(self._analyser.identify())
+
+    def begin_round(self, carrier_hz: float, tx_gain_db: float | None = None) -> dict[str, float]:
+        self._settings.check_round(carrier_hz, tx_gain_db)
+        self._power_dbm = self._delay_s = None
+        found = self._analyser.tune(carrier_hz, self._settings.source_power(tx_gain_db))
+        self._power_dbm = found["power_dbm"]
+        return {
+            "carrier_hz": (found["start_hz"] + found["stop_hz"]) / 2,
+            "tx_gain_db": found["power_dbm"] - self._settings.power,
+            **found,
+        }
+
+    def sound(self) -> Measurement:
+        if self._power_dbm is None:
+            raise DeviceError(self._analyser.label, "no round has begun")
+        self._may_be_on = True
+        try:
+            self._analyser.switch_on()
+            tones, revisit, sweep_variance = self._scan()
+            faults = self._analyser.faults()
+        except BaseException:
+            with suppress(DeviceError):  # The first failure is the one to report.
+                self.silence()
+            raise
+        self.silence()
+        if faults:
+            raise self._doubt(faults[0], "Check its reference, and try a lower `power`.")
+        return self._assess(tones, revisit, sweep_variance, self._power_dbm)
+
+    def silence(self) -> None:
+        self._analyser.switch_off()
+        self._may_be_on = False
+
+    def close(self) -> None:
+        try:
+            if self._may_be_on:
+                self._may_be_on = False
+                with suppress(DeviceError):
+                    self._analyser.switch_off()
+        finally:
+            self._analyser.close()
+
+    def _scan(self) -> tuple[Complexes, Complexes, float]:
+        """Every pair [tone, rx, tx], the first again [tone], and the variance of a swept point."""
+        (n_rx, n_tx), averages = self._shape, self._settings.averages
+        # To and fro, which spares the relays one change in each row.
+        order = [(rx, tx) for tx in range(n_tx) for rx in range(n_rx)[:: -1 if tx % 2 else 1]]
+        # Noise is the scatter of repeated sweeps, which no delay spread can pass for.
+        extra = self._settings.noise_sweeps(len(order))
+        repeats = np.bincount(np.arange(extra) * len(order) // max(extra, 1), minlength=len(order))
+        tones = np.empty((self._settings.points, n_rx, n_tx), dtype=complex)
+        scatter = 0.0
+        self._selected.clear()
+        for (rx, tx), more in zip(order, repeats.tolist(), strict=True):
+            sweeps = self._sweeps(rx, tx, averages + more)
+            tones[:, rx, tx] = sweeps[:averages].sum(axis=0) / averages
+            if len(sweeps) > 1:
+                scatter += float((np.abs(sweeps - sweeps.mean(axis=0)) ** 2).sum())
+        revisit = self._sweeps(0, 0, averages).mean(axis=0)
+        return tones, revisit, scatter / self._noise_samples()
+
+    def _noise_samples(self) -> int:
+        settings, pairs = self._settings, math.prod(self._shape)
+        return settings.points * (pairs * (settings.averages - 1) + settings.noise_sweeps(pairs))
+
+    def _sweeps(self, rx: int, tx: int, count: int) -> Complexes:
+        for end, state in zip(ENDS, (rx, tx), strict=True):
+            switch = self._switches.get(end)
+            if switch is not None and self._selected.get(end) != state:
+                switch.select(state)
+                self._selected[end] = state
+        sweeps = np.empty((count, self._settings.points), dtype=complex)
+        for sweep in sweeps:
+            sweep[:] = self._analyser.sweep()
+            if not np.abs(sweep.view(float)).max() < OVERLOAD:
+                problem = f"the sweep of rx {rx}, tx {tx} holds invalid points"
+                raise self._doubt(problem, "Look for a message on its screen.")
+            if sweep.tobytes() == self._last_sweep:
+                problem = f"the sweep of rx {rx}, tx {tx} is a copy of the one before"
+                raise self._doubt(problem, "It is not sweeping: check its trigger settings.")
+            self._last_sweep = sweep.tobytes()
+        return sweeps
+
+    def _assess(
+        self, tones: Complexes, revisit: Complexes, sweep_variance: float, power_dbm: float
+    ) -> Measurement:
+        settings, offsets = self._settings, self._settings.tone_offsets_hz
+        # A delay found in each slot would depend on the shape, so the round keeps its first.
+        delay = common_delay(tones, offsets) if self._delay_s is None else self._delay_s
+        advance = np.exp(2j * np.pi * offsets * delay)
+        variance = sweep_variance / (settings.points * settings.averages)
+        aligned = tones * advance[:, None, None]
+        csi = aligned.mean(axis=0)
+        power = float(np.mean(np.abs(csi) ** 2))
+        snr = power / max(variance, 1e-300) - 1
+        self._check_signal(snr)
+
+        input_dbm = power_dbm + _decibels(float(np.abs(tones).max()) ** 2)
+        if settings.max_input is not None and input_dbm > settings.max_input:
+            problem = f"{input_dbm:.1f} dBm reaches the receiver, which is above `max_input`"
+            raise self._doubt(problem, "Lower `power`, or add an attenuator.")
+        drift = abs(np.mean(revisit * advance) - csi[0, 0]) ** 2
+        if drift > _DRIFT_MARGIN * 2 * variance + 10 ** (settings.max_drift / 10) * power:
+            raise self._doubt(
+                f"the first pair changed by {_decibels(drift / power):.0f} dB during the slot",
+                "Something moved. Lengthen the settling times, or look for a loose cable.",
+            )
+        if self._delay_s is None:
+            self._delay_s, self._first_snr = delay, snr
+        quality = {
+            "snr_db": _decibels(snr),
+            "delay_s": delay,
+            "drift_db": _decibels(drift / power),
+            "peak_input_dbm": input_dbm,
+        }
+        return Measurement(aligned, offsets, variance, quality)
+
+    def _check_signal(self, snr: float) -> None:
+        """A round must start with a signal. Later slots may fade, the more so with few pairs."""
+        pairs = math.prod(self._shape)
+        faintest = _SIGNAL_MARGIN * math.sqrt(1 / pairs + 1 / self._noise_samples())
+        deepest_fade = 10 ** (1 + 4 / pairs)
+        if snr < faintest and (self._delay_s is None or self._first_snr > deepest_fade * faintest):
+            raise self._doubt(
+                "it sees nothing but noise",
+                "Check the cables and `parameter`. If the link is this weak, raise `power` or "
+                "`averages`, or narrow `if_bandwidth`.",
+            )
+
+    def _doubt(self, problem: str, cure: str) -> CaptureError:
+        return CaptureError(self._analyser.label, problem, cure)
+
+
+def _decibels(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, 1e-30))

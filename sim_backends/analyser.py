@@ -1,0 +1,135 @@
+"""What a network analyser sees of the simulated world, and the analyser of `--backend sim`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.arrays import Complexes, Floats
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.instruments.swept_sounder import SweptSounder
+from drivers.protocols import ENDS, End, Identity, Sounder
+from sim_backends.world import World
+
+# The sounder takes two identical sweeps for a frozen trace, so even "no noise" leaves a little.
+_LEAST_VARIANCE = 1e-26
+_STILL_M = 1e-13
+
+
+class SwitchedChannel:
+    """The transmission between the two ends' switches, whose states `selected` holds."""
+
+    def __init__(self, settings: AnalyserSettings, world: World, selected: Mapping[End, int]):
+        self._world, self._selected, self._power_dbm = world, selected, settings.power
+        self._rng = world.noise_rng("analyser")
+        averaged = settings.points * settings.averages
+        self._variance = averaged * 10 ** (-world.settings.snr / 10)
+        self._ports = {end: self._port_gains(end) for end in ENDS}
+        self._response = np.zeros((0, 0, 0), dtype=complex)
+        self._conditions: list[bytes] = []
+        self._places, self._seen_at, self._still = np.zeros(0), -np.inf, False
+
+    def sweep(self, carrier_hz: float, offsets_hz: Floats, power_dbm: float | None) -> Complexes:
+        """[tone]. It is a ratio, so more power means less noise. None is the source turned off."""
+        gain_db = 0.0 if power_dbm is None else power_dbm - self._power_dbm
+        variance = max(self._variance * 10 ** (-gain_db / 10), _LEAST_VARIANCE)
+        noise = (variance / 2) ** 0.5 * self._rng.standard_normal(2 * len(offsets_hz)).view(complex)
+        if power_dbm is None:
+            return np.asarray(noise)
+        self._follow_world(carrier_hz, offsets_hz)
+        rx, tx = (self._ports[end][self._selected.get(end, 0)] for end in ENDS)
+        return np.asarray((rx @ self._response) @ tx + noise)
+
+    def _port_gains(self, end: End) -> Complexes:
+        """[state, element]: 1 for the selected element, and leakage of fixed phase for the rest."""
+        count = self._world.mounts[end].count
+        phases = self._world.fixed_rng(f"{end} switch").uniform(0, 2 * np.pi, count)
+        leakage = 10 ** (self._world.settings.switch_leakage / 20) * np.exp(1j * phases)
+        return np.where(np.eye(count, dtype=bool), 1, leakage)
+
+    def _follow_world(self, carrier_hz: float, offsets_hz: Floats) -> None:
+        """Trace the paths again, unless the rods were seen at rest and have had no order since."""
+        world, now = self._world, self._world.clock.now()
+        conditions = [np.float64(carrier_hz).tobytes(), offsets_hz.tobytes()]
+        conditions += [a.tobytes() for end in ENDS for a in world.rods[end].state().values()]
+        unchanged = conditions == self._conditions
+        if unchanged and self._still:
+            return
+        places = np.concatenate([world.rods[end].displacements() for end in ENDS])
+        at_rest = unchanged and np.abs(places - self._places).max() < _STILL_M
+        at_rest = at_rest and not any(world.rods[end].moving().any() for end in ENDS)
+        self._still = bool(at_rest and now > self._seen_at)
+        self._conditions, self._places, self._seen_at = conditions, places, now
+        self._response = world.response(carrier_hz, offsets_hz)
+
+
+@dataclass(frozen=True)
+class _SimSwitch:
+    end: End
+    selected: dict[End, int]
+    world: World
+    settle: float
+
+    def identify(self) -> list[Identity]:
+        return [Identity(f"{self.end}.switch", "simulated switch")]
+
+    def select(self, state: int) -> None:
+        self.selected[self.end] = state
+        self.world.clock.sleep(self.settle)
+
+    def close(self) -> None:
+        """There is no port to release."""
+
+
+class _SimAnalyser:
+    label = "sounder"
+
+    def __init__(self, settings: AnalyserSettings, world: World, selected: Mapping[End, int]):
+        self._settings, self._clock = settings, world.clock
+        self._channel = SwitchedChannel(settings, world, selected)
+        self._offsets_hz = settings.tone_offsets_hz
+        self._carrier_hz, self._power_dbm, self._on = world.carrier_hz, settings.power, False
+
+    def identify(self) -> list[Identity]:
+        return [Identity(self.label, f"simulated {self._settings.model}")]
+
+    def tune(self, carrier_hz: float, power_dbm: float) -> dict[str, float]:
+        self._carrier_hz, self._power_dbm, self._on = carrier_hz, power_dbm, False
+        self._clock.sleep(self._settings.round_seconds)
+        return {
+            "start_hz": carrier_hz - self._settings.span / 2,
+            "stop_hz": carrier_hz + self._settings.span / 2,
+            "points": self._settings.points,
+            "if_bandwidth_hz": self._settings.if_bandwidth,
+            "power_dbm": power_dbm,
+        }
+
+    def switch_on(self) -> None:
+        self._on = True
+
+    def switch_off(self) -> None:
+        self._on = False
+
+    def sweep(self) -> Complexes:
+        self._clock.sleep(self._settings.sweep_seconds)
+        power_dbm = self._power_dbm if self._on else None
+        return self._channel.sweep(self._carrier_hz, self._offsets_hz, power_dbm)
+
+    def faults(self) -> list[str]:
+        return []
+
+    def close(self) -> None:
+        """There is no port to release."""
+
+
+def connect_sim(
+    settings: AnalyserSettings, world: World, rx_settle: float = 0.0, tx_settle: float = 0.0
+) -> Sounder:
+    """The real sounder on simulated sweeps. The last two arguments are the switches' `settle`."""
+    selected: dict[End, int] = {}
+    switches = {
+        end: _SimSwitch(end, selected, world, settle)
+        for end, settle in zip(ENDS, (rx_settle, tx_settle), strict=True)
+    }
+    counts = {end: world.mounts[end].count for end in ENDS}
+    return SweptSounder(settings, _SimAnalyser(settings, world, selected), switches, counts)
