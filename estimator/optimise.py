@@ -26,8 +26,10 @@ SURFACES = ("both", "rx", "tx")
 
 _LEVEL_RADIANS = np.pi / 12  # the search tries every 1/24 of a wavelength
 _MOST_LEVELS = 256  # each side of flat
-_STARTS, _SWEEPS, _CLIMBS = 24, 8, 3
-_PENALTIES = (0.3, 10.0, 1000.0)
+_SWEEPS, _CLIMBS = 8, 2
+_BEAM_STARTS, _CAPACITY_STARTS = 96, 16  # capacity has fewer poor peaks, and dearer moves
+_SEARCH_CELLS = 2**21  # starts × elements × levels: large surfaces get fewer starts
+_PENALTIES = (3.0, 300.0)
 _LONGEST_WAVELENGTHS = 200.0
 
 
@@ -73,8 +75,9 @@ class _End:
         return np.asarray(self.flat * np.exp(1j * shapes[..., None] * self.cosines))
 
     def steps(self, shape: Floats) -> list[Floats]:
-        """The differences between neighbours, along z and along x."""
-        return [np.diff(shape.reshape(self.size[::-1]), axis=axis) for axis in (0, 1)]
+        """The differences between neighbours, [nz - 1, nx] along z and [nx - 1, nz] along x."""
+        heights = shape.reshape(self.size[::-1])
+        return [view[1:] - view[:-1] for view in (heights, heights.T)]
 
 
 def best_shapes(
@@ -196,7 +199,7 @@ def _score(ends: tuple[_End, _End], snr: float | None, shapes: Floats) -> tuple[
 
 
 def _climb(ends: tuple[_End, _End], snr: float | None, shapes: Floats) -> Floats:
-    """The top of the peak at `shapes`. Neighbour limits are ever stiffer springs, then exact."""
+    """The top of the peak at `shapes`. Neighbour limits are stiffening springs, then made exact."""
     cut = len(ends[0].flat)
 
     def cost(point: Floats, stiffness: float) -> tuple[float, Floats]:
@@ -205,7 +208,6 @@ def _climb(ends: tuple[_End, _End], snr: float | None, shapes: Floats) -> Floats
             if end.step < np.inf:
                 slope = gradient[part].reshape(end.size[::-1])
                 for view, steps in zip((slope, slope.T), end.steps(point[part]), strict=True):
-                    steps = steps if view is slope else steps.T
                     excess = steps - np.clip(steps, -end.step, end.step)
                     value -= stiffness * np.sum(excess**2) / 2
                     view[1:] -= stiffness * excess
@@ -240,7 +242,9 @@ def _within_step(end: _End, shape: Floats) -> Floats:
 def _search(ends: tuple[_End, _End], snr: float | None, rng: np.random.Generator) -> list[Floats]:
     """The best few shapes on a lattice of heights, found from many starts at once."""
     heights = [_heights(end) for end in ends]
-    levels = [_starts(end, lattice, rng) for end, lattice in zip(ends, heights, strict=True)]
+    cells = max(len(ends[i].flat) * len(heights[i]) for i in (0, 1))
+    count = min(_BEAM_STARTS if snr is None else _CAPACITY_STARTS, _SEARCH_CELLS // cells + 2)
+    levels = [_starts(ends[i], heights[i], count, rng) for i in (0, 1)]
     for _ in range(_SWEEPS):
         before = np.hstack(levels)
         for this, other in ((0, 1), (1, 0)):
@@ -269,12 +273,12 @@ def _step_levels(end: _End, heights: Floats) -> int:
     return int(min(end.step / (heights[1] - heights[0]), len(heights)))
 
 
-def _starts(end: _End, heights: Floats, rng: np.random.Generator) -> Ints:
+def _starts(end: _End, heights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """Levels [start, element] that keep to the step. The first start is flat."""
     side = len(heights) // 2
-    levels = np.full((_STARTS, len(end.flat)), side, dtype=np.int64)
+    levels = np.full((count, len(end.flat)), side, dtype=np.int64)
     if side:
-        drawn = draw_shapes("random", rng, _STARTS - 1, *end.size, side, _step_levels(end, heights))
+        drawn = draw_shapes("random", rng, count - 1, *end.size, side, _step_levels(end, heights))
         levels[1:] += np.floor(drawn + 0.5).astype(np.int64)
     return levels
 
