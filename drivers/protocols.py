@@ -110,6 +110,10 @@ class Switch(Device, Protocol):
 class Surface(Device, Protocol):
     """One whole surface behind its limits. Arrays are displacements from flat, [element]."""
 
+    @property
+    def has_moved(self) -> bool:
+        """Whether a move or homing has begun since it was opened."""
+
     def is_homed(self) -> bool: ...
 
     def check(self, commands: Floats) -> None:

@@ -76,6 +76,7 @@ class GuardedSurface:
         clock: Clock,
         gauge: Gauge | None = None,
     ) -> None:
+        self.has_moved = False
         self._envelope = envelope
         self._limits = envelope.limits
         self._controllers = controllers
@@ -85,6 +86,7 @@ class GuardedSurface:
         self._rested_at = -np.inf
         self._running_since: float | None = None
         self._job: Iterator[float] | None = None
+        self._confirmed: Floats | None = None
 
     def identify(self) -> list[Identity]:
         found = [unit for c in self._controllers for unit in c.call(c.device.identify)]
@@ -146,9 +148,10 @@ class GuardedSurface:
         # A move on top of another would leave the neighbours' paths unchecked.
         if self._job is not None:
             raise LimitError(f"{self._envelope.name} is still moving; wait for it or stop it")
-        self._job = job
+        self._job, self.has_moved = job, True
 
     def _home(self) -> Iterator[float]:
+        self._confirmed = None
         yield from self._wait_until(self._rested_at)
         self._running_since = self._clock.now()
         for c in self._controllers:
@@ -156,19 +159,24 @@ class GuardedSurface:
         yield from self._await_standstill(0.0, self._limits.homing_timeout)
 
     def _move(self, commands: Floats, settle_s: float) -> Iterator[float]:
-        yield from self._wait_until(self._rested_at)
+        origin, self._confirmed = self._confirmed, None
         for c in self._controllers:
             if not c.call(c.device.is_homed):
                 raise LinkError(c.label, "it has no position reference", "Home it: `hil park`.")
-        duration = float(np.abs(commands - self.positions()).max()) / self._limits.speed
-        self._running_since = self._clock.now()
-        for c in self._controllers:
-            targets = c.settings.to_controller(commands[c.elements])
-            c.call(c.device.start_move, targets, self._limits.speed, duration)
+        duration = 0.0
+        if origin is None or not np.array_equal(origin, commands):
+            yield from self._wait_until(self._rested_at)
+            origin = self.positions() if origin is None else origin
+            duration = float(np.abs(commands - origin).max()) / self._limits.speed
+            self._running_since = self._clock.now()
+            for c in self._controllers:
+                targets = c.settings.to_controller(commands[c.elements])
+                c.call(c.device.start_move, targets, self._limits.speed, duration)
         # A controller may round its speed down, and needs time to accelerate.
         yield from self._await_standstill(duration, 3 * duration)
         yield from self._wait_until(self._clock.now() + settle_s)
         self._confirm_arrival(commands)
+        self._confirmed = commands
 
     def _wait_until(self, moment: float) -> Iterator[float]:
         while (remaining := moment - self._clock.now()) > 1e-9:

@@ -86,7 +86,7 @@ class Rods:
 
     def moving(self) -> Flags:
         with self._lock:
-            return self._clock.now() < self._arrival()
+            return np.asarray(self._clock.now() < self._arrival())
 
     def displacements(self) -> Floats:
         """Where the elements really are at this moment."""
@@ -131,7 +131,7 @@ class Rods:
 
     def _arrival(self) -> Floats:
         # A nanosecond early, so that sleeping for exactly the move's duration ends it.
-        return self._began + np.abs(self._target - self._origin) / self._speed - 1e-9
+        return np.asarray(self._began + np.abs(self._target - self._origin) / self._speed - 1e-9)
 
     def _transmit(self, drive: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Gear, friction, plays and output at `drive`, which is one way from the move's origin."""
