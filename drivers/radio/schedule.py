@@ -1,0 +1,143 @@
+"""Which switch states a slot visits, in what order, and in which bursts."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.arrays import Flags, Ints
+
+_STATES_BETWEEN_VISITS = 16
+_SLOW_BURSTS_BETWEEN_VISITS = 4
+
+
+class State(NamedTuple):
+    """One Tx port on the air, heard through one port of every Rx channel."""
+
+    rx_state: int
+    tx_channel: int
+    tx_state: int
+
+
+@dataclass(frozen=True)
+class Ports:
+    """How one end's elements reach its radio: element = channel * states + state."""
+
+    count: int
+    channels: int
+    slow: bool = False
+    """Whether its switch can only change between bursts."""
+
+    @property
+    def states(self) -> int:
+        """Those that lead to elements. This is also the number of the cable's state."""
+        return math.ceil(self.count / self.channels)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The cells of one burst."""
+
+    states: Ints
+    """[cell, 3], each row a `State`."""
+    reference: Flags
+    """[cell]: whether it is part of a visit to the reference."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    rx: Ports
+    tx: Ports
+    cabled: bool
+    states_per_burst: int
+
+    @property
+    def slow(self) -> bool:
+        return self.rx.slow or self.tx.slow
+
+    @property
+    def visit_cells(self) -> int:
+        """The length of a visit to the reference. Over the air it is weaker, so it takes longer."""
+        return 2 if self.cabled else 4
+
+    def cable(self, tx_channel: int = 0) -> State:
+        return State(self.rx.states, tx_channel, self.tx.states)
+
+    def pair(self, rx_element: int, tx_element: int) -> State:
+        return State(rx_element % self.rx.states, *divmod(tx_element, self.tx.states))
+
+    @cached_property
+    def candidates(self) -> tuple[State, ...]:
+        """Where to look for a good signal: the cable, or else pairs from all over both arrays."""
+        if self.cabled:
+            return (self.cable(),)
+        # Steps of the golden ratio and of root two spread evenly and never fall into line.
+        pairs = (
+            self.pair(
+                int(step * 0.618034 % 1 * self.rx.count), int(step * 0.414214 % 1 * self.tx.count)
+            )
+            for step in range(64)
+        )
+        return tuple(dict.fromkeys(pairs))[:16]
+
+    def steady(self, state: State, cells: int) -> Sweep:
+        """A burst that stays in one state."""
+        return Sweep(np.tile(np.array(state, np.int64), (cells, 1)), np.zeros(cells, bool))
+
+    @cached_property
+    def scouting(self) -> tuple[Sweep, ...]:
+        """The bursts that find a strong pair of elements to serve as a slot's reference."""
+        if len(self.candidates) == 1:
+            return ()
+        states = self.candidates[: 4 if self.slow else self.states_per_burst]
+        return tuple(self._sweep(group, None) for group in self._by_slow_switches(states))
+
+    def sweeps(self, reference: State) -> tuple[Sweep, ...]:
+        """The bursts of one slot. They begin and end with a visit to the reference."""
+        return _slot_sweeps(self, reference)
+
+    def _by_slow_switches(self, states: Iterable[State]) -> list[list[State]]:
+        def setting(state: State) -> tuple[int, int]:
+            return state.tx_state * self.tx.slow, state.rx_state * self.rx.slow
+
+        return [list(group) for _, group in groupby(sorted(states, key=setting), setting)]
+
+    def _sweep(self, states: Sequence[State | None], reference: State | None) -> Sweep:
+        """None stands for a visit to the reference."""
+        visits = np.array([state is None for state in states])
+        lengths = np.where(visits, self.visit_cells, 1)
+        rows = np.array([state or reference for state in states], np.int64)
+        return Sweep(np.repeat(rows, lengths, axis=0), np.repeat(visits, lengths))
+
+
+@lru_cache(maxsize=64)
+def _slot_sweeps(layout: Layout, reference: State) -> tuple[Sweep, ...]:
+    states = [
+        layout.pair(rx, tx) for tx in range(layout.tx.count) for rx in range(layout.rx.states)
+    ]
+    if layout.cabled:
+        states += [layout.cable(channel) for channel in range(1, layout.tx.channels)]
+    most = layout.states_per_burst
+    bursts: list[Sequence[State | None]] = []
+    if layout.slow:
+        parts = [part for group in layout._by_slow_switches(states) for part in _split(group, most)]
+        for first in range(0, len(parts), _SLOW_BURSTS_BETWEEN_VISITS):
+            bursts += [[None], *parts[first : first + _SLOW_BURSTS_BETWEEN_VISITS]]
+        bursts.append([None])
+    else:
+        visits = 1 + math.ceil((most - 1) / (_STATES_BETWEEN_VISITS + 1))
+        for part in _split(states, most - visits):
+            runs = _split(part, _STATES_BETWEEN_VISITS)
+            bursts.append([None, *(state for run in runs for state in (*run, None))])
+    return tuple(layout._sweep(burst, reference) for burst in bursts)
+
+
+def _split(states: list[State], most: int) -> list[list[State]]:
+    """As few and as equal parts as hold them all."""
+    parts = math.ceil(len(states) / most)
+    edges = [len(states) * part // parts for part in range(parts + 1)]
+    return [states[edges[part] : edges[part + 1]] for part in range(parts)]

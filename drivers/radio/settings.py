@@ -1,0 +1,152 @@
+"""The tables of a bench file that describe the radios, their switches and the sounding signal."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    StrictInt,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
+
+from drivers.settings import AS_LIST, Decibels, Duration, Frequency, Settings, WireText
+
+AUTO_GAIN_START_DB = 30.0
+"""Where an automatic Rx gain starts, and the gain to which its matrices are scaled."""
+
+_ADDRESS_KEYS = ("addr", "addr0", "mgmt_addr", "serial", "resource", "name")
+
+Source = Literal["internal", "external", "gpsdo"]
+
+
+class RadioSounderSettings(Settings):
+    """The signal with which the radios measure the channel: `[sounder]`."""
+
+    kind: Literal["radio"] = "radio"
+    """Sound with software-defined radios."""
+    sample_rate: Frequency = Field(default=10e6, ge=1e5, le=5e8)
+    """Of both radios. The nearest rate that they can make is used and stored."""
+    tones: StrictInt = Field(default=16, ge=4, le=768, multiple_of=2)
+    """Tones of the pilot, half on each side of the carrier."""
+    repeats: StrictInt = Field(default=4, ge=2, le=4096)
+    """Pilot symbols averaged in each switch state. Their spread measures the noise."""
+    guard: Duration = Field(default=6e-6, gt=0, le=0.01)
+    """Time left out around each change of state, rounded up to whole symbols."""
+    lead_time: Duration = Field(default=0.02, ge=1e-3, le=5)
+    """How long before a burst it is scheduled. Every command must reach the radios in that time."""
+    states_per_burst: StrictInt = Field(default=64, ge=3, le=100_000)
+    """The most GPIO switch states in one burst. They must fit the radio's command queue."""
+    tuned_frequency: Frequency | None = Field(default=None, gt=0)
+    """What the radios tune to behind external converters. The carrier if omitted."""
+    reference_path: bool = False
+    """Whether the state after the last element's, at both ends, is a cable between them."""
+    min_snr: Decibels = Field(default=0.0, ge=-20, le=100)
+    """A slot whose mean SNR per matrix entry is lower is measured again."""
+    search: Duration = Field(default=1e-4, gt=0, le=0.02)
+    """How far to either side of its expected time the first burst of a round is looked for."""
+
+
+class UsrpSettings(Settings):
+    """One end's radio: `[rx.radio]`. Equal `args` at both ends mean that they share one USRP."""
+
+    args: WireText
+    """UHD's device address, such as `type=b200,serial=31A2B3C` or `addr=192.168.40.2`."""
+    channels: Annotated[tuple[Annotated[StrictInt, Field(ge=0)], ...], AS_LIST] = Field(
+        default=(0,), min_length=1
+    )
+    """UHD's channel numbers, in the order in which the elements are wired to them."""
+    antenna: WireText | None = None
+    """The connector, such as `RX2` or `TX/RX`. UHD's choice if omitted."""
+    subdevice: WireText | None = None
+    """UHD's subdevice specification, such as `A:0 B:0`. UHD's choice if omitted."""
+    gain: Decibels | Literal["auto"] = 0.0
+    """The gain. At the Rx, `"auto"` sets it before each round."""
+    max_gain: Decibels | None = None
+    """Tx only: no campaign may use more. `gain` if omitted."""
+    clock_source: Source = "internal"
+    """Where the 10 MHz reference comes from."""
+    time_source: Source = "internal"
+    """Where the pulse per second comes from."""
+    lo_offset: Frequency = 0.0
+    """Tunes the oscillator this far away, which moves its leakage out of the band."""
+
+    @field_validator("gain", mode="wrap")
+    @classmethod
+    def _one_message_for_gain(
+        cls, value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> Any:
+        try:
+            return handler(value)
+        except ValueError:
+            raise ValueError(f'{value!r} is neither a level such as "20 dB" nor "auto"') from None
+
+    @model_validator(mode="after")
+    def _names_one_device(self) -> Self:
+        if not any(self.address.get(key) for key in _ADDRESS_KEYS):
+            raise ValueError(
+                "args must name the device, with addr=, serial=, resource= or name=; "
+                "otherwise UHD would open whichever radio answers first"
+            )
+        if len(set(self.channels)) < len(self.channels):
+            raise ValueError("channels names one channel twice")
+        return self
+
+    @property
+    def address(self) -> dict[str, str]:
+        """`args` by key, so that their order and spacing do not matter."""
+        pairs = (part.partition("=") for part in self.args.split(",") if part.strip())
+        return {key.strip(): value.strip() for key, _, value in pairs}
+
+    @property
+    def nominal_gain(self) -> float:
+        """The gain in decibels to which matrices are scaled, whatever gain measured them."""
+        return AUTO_GAIN_START_DB if self.gain == "auto" else self.gain
+
+    @property
+    def gain_cap(self) -> float:
+        return self.nominal_gain if self.max_gain is None else self.max_gain
+
+
+class GpioSwitchSettings(Settings):
+    """Antenna switches stepped by the radio's own GPIO pins within a burst: `[rx.switch]`."""
+
+    driver: Literal["gpio"] = "gpio"
+    """The kind of switch."""
+    bank: WireText = "FP0"
+    """UHD's name for the connector: `FP0` on B2xx, X3x0 and N3x0, `GPIOA` on X4x0."""
+    pins: Annotated[tuple[Annotated[StrictInt, Field(ge=0, le=31)], ...], AS_LIST] = Field(
+        min_length=1, max_length=12
+    )
+    """The pins that carry the switches' control word, least significant first."""
+    codes: tuple[Annotated[StrictInt, Field(ge=0)], ...] | None = Field(default=None, min_length=1)
+    """The control word of each state. The state's own number if omitted."""
+    source: WireText | None = None
+    """What must drive the pins, on radios that let one choose: `DB0_RF0` on X4x0."""
+
+    @model_validator(mode="after")
+    def _codes_fit_the_pins(self) -> Self:
+        if len(set(self.pins)) < len(self.pins):
+            raise ValueError("pins names one pin twice")
+        if self.codes is not None:
+            if len(set(self.codes)) < len(self.codes):
+                raise ValueError("codes gives two states the same control word")
+            if max(self.codes) >> len(self.pins):
+                raise ValueError(f"the code {max(self.codes)} does not fit {len(self.pins)} pins")
+        return self
+
+    @property
+    def states(self) -> int:
+        """How many states the settings describe."""
+        return 1 << len(self.pins) if self.codes is None else len(self.codes)
+
+    @property
+    def mask(self) -> int:
+        """The bank's bits that belong to these switches."""
+        return sum(1 << pin for pin in self.pins)
+
+    def levels(self, state: int) -> int:
+        """The bank's bits in this state."""
+        code = state if self.codes is None else self.codes[state]
+        return sum((code >> bit & 1) << pin for bit, pin in enumerate(self.pins))

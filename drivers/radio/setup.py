@@ -1,0 +1,209 @@
+"""The radio side of a bench as a whole: what is valid, and what it costs in time and disk."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from drivers.protocols import ENDS, End
+from drivers.radio.pilot import LONG_CODE, SHORT_CODE, SLOT_CODE, Pilot, symbol_length
+from drivers.radio.protocols import MAX_BURST_S, check_gain
+from drivers.radio.schedule import Layout, Ports, Sweep
+from drivers.radio.settings import GpioSwitchSettings, RadioSounderSettings, UsrpSettings
+from drivers.settings import SwitchSettings
+
+PPS_ALIGNMENT_S = 2.25
+"""Up to a second until a pulse, one until the next, and some to spare."""
+TUNING_S = 0.05
+"""Left to the oscillators before their lock is first checked."""
+
+
+@dataclass(frozen=True)
+class RadioSetup:
+    """Raises `ValueError`, naming the keys of the bench file, if the parts do not fit together."""
+
+    sounder: RadioSounderSettings
+    radios: Mapping[End, UsrpSettings]
+    switches: Mapping[End, GpioSwitchSettings | SwitchSettings | None]
+    counts: Mapping[End, int]
+    """The elements of each surface."""
+
+    def __post_init__(self) -> None:
+        self._check_gains()
+        for end in ENDS:
+            self._check_ports(end)
+        if self.one_device:
+            self._check_shared_device()
+        if self.layout.slow and not self.synchronised:
+            end = "rx" if self.layout.rx.slow else "tx"
+            raise ValueError(
+                f"{end}.switch changes between bursts, and two free-running radios lose their phase "
+                'in that time; set clock_source and time_source to "external" at both ends, or '
+                'use driver = "gpio"'
+            )
+        longest = max(len(sweep.states) for sweep in (*self._slot_sweeps, self.steady_sweep))
+        samples = self.pilot.header(LONG_CODE) + longest * self.pilot.cell
+        if samples / self.sounder.sample_rate > 0.8 * MAX_BURST_S:
+            raise ValueError(
+                f"a burst would last more than {0.8 * MAX_BURST_S:g} s; lower sounder.repeats, "
+                "sounder.tones, sounder.guard or sounder.states_per_burst, or raise "
+                "sounder.sample_rate"
+            )
+
+    @property
+    def one_device(self) -> bool:
+        """Whether one USRP serves both ends."""
+        return self.radios["rx"].address == self.radios["tx"].address
+
+    @property
+    def shares_pps(self) -> bool:
+        """Whether there are two radios whose clocks can be set by a common pulse."""
+        return not self.one_device and all(self.radios[e].time_source != "internal" for e in ENDS)
+
+    @property
+    def synchronised(self) -> bool:
+        """Whether both ends run on one clock. Two GPSDOs do not: they wander against each other."""
+        sources = {(radio.clock_source, radio.time_source) for radio in self.radios.values()}
+        return self.one_device or sources == {("external", "external")}
+
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether all slots of a round share one phase. If not, the estimator must fit them."""
+        return self.synchronised and self.sounder.reference_path
+
+    @property
+    def tone_count(self) -> int:
+        return self.sounder.tones
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        length = symbol_length(self.sounder.tones)
+        symbols = math.ceil(self.sounder.guard * self.sounder.sample_rate / length * (1 - 1e-9))
+        return Pilot(self.sounder.tones, self.sounder.repeats, symbols * length)
+
+    @cached_property
+    def layout(self) -> Layout:
+        rx, tx = (
+            Ports(self.counts[end], len(self.radios[end].channels), self.settle_s(end) is not None)
+            for end in ENDS
+        )
+        return Layout(rx, tx, self.sounder.reference_path, self.sounder.states_per_burst)
+
+    def ports(self, end: End) -> Ports:
+        return self.layout.rx if end == "rx" else self.layout.tx
+
+    def gpio(self, end: End) -> GpioSwitchSettings | None:
+        switch = self.switches.get(end)
+        return switch if isinstance(switch, GpioSwitchSettings) else None
+
+    def settle_s(self, end: End) -> float | None:
+        """The settling time of a switch that changes between bursts, if this end has one."""
+        switch = self.switches.get(end)
+        return switch.settle if isinstance(switch, SwitchSettings) else None
+
+    def switch_states(self, end: End) -> int:
+        """How many states this end uses, the reference path's included."""
+        return self.ports(end).states + self.sounder.reference_path
+
+    @cached_property
+    def steady_sweep(self) -> Sweep:
+        """The burst that measures the frequency offset. Slow switches leave longer to bridge."""
+        seconds = 0.02 if self.layout.slow else 0.002
+        cells = math.ceil(seconds * self.sounder.sample_rate / self.pilot.cell)
+        return self.layout.steady(self.layout.candidates[0], min(max(cells, 2), 1000))
+
+    @property
+    def open_seconds(self) -> float:
+        """Bench time spent once, before the first round."""
+        return PPS_ALIGNMENT_S if self.shares_pps else 0.0
+
+    @cached_property
+    def round_seconds(self) -> float:
+        """Bench time of `begin_round`: tuning, finding the burst, its frequency and a trial slot."""
+        steady = self._sweeps_seconds([self.steady_sweep])
+        tuning = self.sounder.lead_time + TUNING_S
+        return tuning + self._search_seconds + steady + self.slot_seconds
+
+    @cached_property
+    def slot_seconds(self) -> float:
+        """Bench time of one `sound`, without what the host and the network add."""
+        search = 0.0 if self.synchronised else self._search_seconds
+        last = self._slot_sweeps[-1]
+        return search + self._sweeps_seconds([*self.layout.scouting, *self._slot_sweeps], last)
+
+    @property
+    def raw_bytes_per_slot(self) -> int:
+        """The size of a slot's SigMF files."""
+        cells = sum(len(sweep.states) for sweep in self._slot_sweeps)
+        overhead = self.pilot.header() + 2 * self.pilot.guard
+        samples = cells * self.pilot.cell + len(self._slot_sweeps) * overhead
+        return 8 * samples * self.layout.rx.channels + 190 * cells + 1000
+
+    def tuned_hz(self, carrier_hz: float) -> float:
+        return self.sounder.tuned_frequency or carrier_hz
+
+    def check_round(self, carrier_hz: float, tx_gain_db: float | None = None) -> None:
+        """Raise `LimitError` or `ValueError` if `begin_round` would, as far as no device tells."""
+        if tx_gain_db is not None:
+            check_gain(tx_gain_db, self.radios["tx"].gain_cap)
+            if not math.isfinite(tx_gain_db):
+                raise ValueError(f"{tx_gain_db} dB is not a Tx gain")
+        if not self.sounder.sample_rate < carrier_hz < math.inf:
+            raise ValueError(f"a carrier of {carrier_hz:g} Hz is not above sounder.sample_rate")
+
+    @property
+    def _slot_sweeps(self) -> tuple[Sweep, ...]:
+        return self.layout.sweeps(self.layout.candidates[0])
+
+    @property
+    def _search_seconds(self) -> float:
+        burst = (self.pilot.header(SHORT_CODE) + self.pilot.cell) / self.sounder.sample_rate
+        return self.sounder.lead_time + 2 * self.sounder.search + burst
+
+    def _sweeps_seconds(self, sweeps: Iterable[Sweep], before: Sweep | None = None) -> float:
+        seconds = 0.0
+        for sweep in sweeps:
+            samples = self.pilot.header(SLOT_CODE) + len(sweep.states) * self.pilot.cell
+            samples += 2 * self.pilot.guard
+            seconds += self.sounder.lead_time + samples / self.sounder.sample_rate
+            for end, column in zip(ENDS, (0, 2), strict=True):
+                if before is None or before.states[0, column] != sweep.states[0, column]:
+                    seconds += self.settle_s(end) or 0.0
+            before = sweep
+        return seconds
+
+    def _check_gains(self) -> None:
+        tx = self.radios["tx"]
+        if tx.gain == "auto":
+            raise ValueError('tx.radio.gain cannot be "auto"; give a level such as "10 dB"')
+        if tx.gain > tx.gain_cap:
+            raise ValueError(
+                f"tx.radio.gain is {tx.gain:g} dB, above tx.radio.max_gain of {tx.gain_cap:g} dB"
+            )
+        if self.radios["rx"].max_gain is not None:
+            raise ValueError("rx.radio.max_gain has no meaning; only the Tx gain is capped")
+
+    def _check_ports(self, end: End) -> None:
+        ports, switch, needed = self.ports(end), self.switches.get(end), self.switch_states(end)
+        if (ports.channels - 1) * ports.states >= ports.count:
+            raise ValueError(
+                f"{end}.radio.channels lists {ports.channels} channels, but {ports.count} elements "
+                f"in groups of {ports.states} need only {math.ceil(ports.count / ports.states)}"
+            )
+        wiring = f"{ports.count} elements on {ports.channels} of {end}.radio.channels"
+        if self.sounder.reference_path:
+            wiring += ", and sounder.reference_path,"
+        if switch is None and needed > 1:
+            raise ValueError(f"{end}.switch is missing: {wiring} need {needed} switch states")
+        if switch is not None and switch.states < needed:
+            raise ValueError(f"{end}.switch has {switch.states} states, but {wiring} need {needed}")
+
+    def _check_shared_device(self) -> None:
+        for key in ("clock_source", "time_source"):
+            if getattr(self.radios["rx"], key) != getattr(self.radios["tx"], key):
+                raise ValueError(
+                    f"rx.radio.{key} and tx.radio.{key} differ, but their args name the same USRP"
+                )
+        rx, tx = (self.gpio(end) for end in ENDS)
+        if rx and tx and rx.bank == tx.bank and rx.mask & tx.mask:
+            raise ValueError("rx.switch.pins and tx.switch.pins share a pin of the same USRP")
