@@ -1,0 +1,1 @@
+"""Calibrating a bench: the procedures of `hil calibrate`, for Python."""
