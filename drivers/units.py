@@ -45,20 +45,41 @@ _SPELLINGS = {
     "micron": "um",
     "microns": "um",
     "inch": "in",
+    "inches": "in",
+    "radian": "rad",
     "sec": "s",
     "msps": "ms/s",
     "percent": "%",
+    "second": "s",
+    "seconds": "s",
+} | {
+    f"{prefix}{metre}": f"{symbol}m"
+    for prefix, symbol in (("", ""), ("centi", "c"), ("milli", "m"), ("micro", "u"), ("nano", "n"))
+    for metre in ("metre", "metres", "meter", "meters")
 }
 _QUANTITY = re.compile(r"([+-]?(?:inf|(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?))\s*(.*)", re.I | re.A)
 
 
+def _spelt(unit: str) -> str:
+    typed = unicodedata.normalize("NFKC", unit.replace("º", "°"))
+    name = "".join(typed.split()).lower().replace("μ", "u")
+    return _SPELLINGS.get(name, name)
+
+
+def is_unit(text: str, dimension: Dimension | None = None) -> bool:
+    """Whether `text` is a unit of this dimension, or of any."""
+    name = _spelt(text)
+    if name == _WAVELENGTH:
+        return dimension in (None, "length")
+    tables = [_UNITS[dimension]] if dimension else _UNITS.values()
+    return any(name == known.lower() for table in tables for known in table)
+
+
 def unit_size(unit: str, dimension: Dimension, wavelength: float | None = None) -> float:
     """The size of `unit` in SI units (decibels stay decibels). Raises `ValueError`."""
-    typed = unicodedata.normalize("NFKC", unit).replace(" ", "")
-    if typed == "mHz":  # The one unit here whose letter case changes its size.
+    if unit.strip() == "mHz":  # The one unit here whose letter case changes its size.
         raise ValueError('"mHz" is millihertz; write "MHz"')
-    name = typed.lower().replace("μ", "u")
-    name = _SPELLINGS.get(name, name)
+    name = _spelt(unit)
     if dimension == "length" and name == _WAVELENGTH:
         if wavelength is None:
             raise ValueError("a length in wavelengths needs a valid carrier")
@@ -72,7 +93,7 @@ def unit_size(unit: str, dimension: Dimension, wavelength: float | None = None) 
 
 def parse_quantity(text: str, dimension: Dimension, wavelength: float | None = None) -> float:
     """The value of `text` in SI units. Raises `ValueError` rather than guess."""
-    match = _QUANTITY.fullmatch(" ".join(text.replace("−", "-").split()))
+    match = _QUANTITY.fullmatch(" ".join(re.sub("[−–]", "-", text).split()))
     if match is None:
         raise ValueError(f'"{text}" is not a number with a unit, such as "{_EXAMPLES[dimension]}"')
     number, unit = match.groups()

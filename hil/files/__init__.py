@@ -1,0 +1,1 @@
+"""The one place that reads what users save. Every refusal is an `InputError`."""
