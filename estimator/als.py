@@ -227,7 +227,8 @@ def _pair(
         gram += (model.conj().T @ model) * (resting.conj().T @ resting)
         projected = phase.tensor.reshape(len(turns), -1) @ resting.conj()
         target += np.sum(model.conj() * projected, axis=0)
-    return rx_steering, tx_steering, np.linalg.lstsq(gram, target, rcond=None)[0]
+    gains = np.linalg.lstsq(gram, target, rcond=None)[0]
+    return rx_steering, tx_steering, np.asarray(gains, dtype=complex)
 
 
 def _trial_cosines(turns: Floats) -> Floats:

@@ -74,6 +74,10 @@ class _End:
     def steer(self, shapes: Floats) -> Complexes:
         return np.asarray(self.flat * np.exp(1j * shapes[..., None] * self.cosines))
 
+    def core(self, shapes: Floats) -> Complexes:
+        """The steering matrix in a basis of its own, [..., rank, path]."""
+        return np.asarray(np.linalg.qr(self.steer(shapes), mode="r"))
+
     def steps(self, shape: Floats) -> list[Floats]:
         """The differences between neighbours, [nz - 1, nx] along z and [nx - 1, nz] along x."""
         heights = shape.reshape(self.size[::-1])
@@ -249,14 +253,14 @@ def _search(ends: tuple[_End, _End], snr: float | None, rng: np.random.Generator
         before = np.hstack(levels)
         for this, other in ((0, 1), (1, 0)):
             if ends[this].limit:
-                far = np.linalg.qr(ends[other].steer(heights[other][levels[other]]), mode="r")
+                far = ends[other].core(heights[other][levels[other]])
                 move = _move_for_beam if snr is None else _move_for_capacity
                 weighted = far.swapaxes(1, 2) * np.sqrt(snr or 1.0)
                 move(ends[this], heights[this], levels[this], weighted)
         if np.array_equal(before, np.hstack(levels)):
             break
     shapes = [lattice[level] for lattice, level in zip(heights, levels, strict=True)]
-    rx_core, tx_core = (np.linalg.qr(ends[i].steer(shapes[i]), mode="r") for i in (0, 1))
+    rx_core, tx_core = ends[0].core(shapes[0]), ends[1].core(shapes[1])
     scores = _log_gain(np.linalg.svd(rx_core @ tx_core.swapaxes(1, 2), compute_uv=False), snr)
     _, distinct = np.unique(-scores.round(9), return_index=True)
     return list(np.hstack(shapes)[distinct[:_CLIMBS]])

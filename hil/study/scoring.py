@@ -1,0 +1,143 @@
+"""The work that goes to a worker: draw channels, fit them and score the fits."""
+
+import functools
+import hashlib
+import json
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+import estimator
+from estimator import Channel, DataError, cramer_rao_bound, estimate, parafac_als
+from estimator.als import steering_error
+from estimator.arrays import Complexes
+from estimator.geometry import steering
+from estimator.synthetic import Trial, draw_trial
+from hil.errors import RunError
+
+Errors = dict[str, float]  # NMSE as a ratio, by quantity
+
+# Warning filters and BLAS threads belong to the process, and a Dask worker may have many threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Point:
+    """All that decides a draw's scores, but for its number."""
+
+    trial: dict[str, Any]  # keywords of `draw_trial`
+    paths_known: bool
+    estimators: tuple[str, ...]
+    seed: int
+
+    @property
+    def key(self) -> str:
+        return json.dumps(vars(self), sort_keys=True)
+
+
+@dataclass(frozen=True)
+class Batch:
+    point: Point
+    draws: tuple[int, ...]
+    code: str  # the controller's `code_fingerprint`
+
+
+@dataclass(frozen=True)
+class Score:
+    """One draw. An estimator that does not apply has no errors, and a note that says why."""
+
+    errors: dict[str, Errors]
+    notes: dict[str, str]
+
+
+@functools.cache
+def code_fingerprint() -> str:
+    """Of the source that makes the numbers, so that those of two versions are never mixed."""
+    sources = [*Path(estimator.__file__).parent.rglob("*.py"), Path(__file__)]
+    texts = sorted(source.read_text(encoding="utf-8") for source in sources)
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def score_batch(batch: Batch) -> tuple[Batch, list[Score]]:
+    if batch.code != code_fingerprint():
+        raise RunError("A worker has another version of fim-hil. Install the same one everywhere.")
+    # One thread fixes the order of sums, so that every worker gets the same digits.
+    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1):
+        return batch, [_score(batch.point, draw) for draw in batch.draws]
+
+
+def _score(point: Point, draw: int) -> Score:
+    # The same draw has the same paths at every point, which takes chance out of comparisons.
+    trial = draw_trial(np.random.default_rng([point.seed, draw]), **point.trial)
+    paths = len(trial.channel.gains)
+    methods: dict[str, Callable[[], Errors]] = {
+        "raw": lambda: {"trained": _nmse(trial.sounding.csi, trial.clean_csi)},
+        "als": lambda: _score_als(trial, paths, draw),
+        "ml": lambda: _score_ml(trial, paths if point.paths_known else None),
+        "bound": lambda: _bound(trial),
+    }
+    score = Score({}, {})
+    for name in ("raw", *point.estimators, "bound"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                score.errors[name] = methods[name]()
+            except DataError as error:
+                score.notes[name] = str(error)
+        if caught:
+            score.notes.setdefault(name, str(caught[0].message))
+    return score
+
+
+def _nmse(found: Complexes, true: Complexes) -> float:
+    return float((np.linalg.norm(found - true) / np.linalg.norm(true)) ** 2)
+
+
+def _at_rest(channel: Channel, trial: Trial) -> Iterator[Complexes]:
+    yield steering(trial.rx_flat, channel.arrivals, channel.carrier_hz)
+    yield steering(trial.tx_flat, channel.departures, channel.carrier_hz)
+
+
+def _steering_errors(trial: Trial, *found: Complexes) -> Errors:
+    rx, tx = map(steering_error, found, _at_rest(trial.channel, trial))
+    return {"steering": (rx + tx) / 2, "rx_steering": rx, "tx_steering": tx}
+
+
+def _score_als(trial: Trial, paths: int, seed: int) -> Errors:
+    fit = parafac_als(trial.sounding, paths, seed)
+    errors = _steering_errors(trial, fit.rx_steering, fit.tx_steering)
+    return errors | {"trained": _nmse(fit.csi, trial.clean_csi[fit.slots])}
+
+
+def _score_ml(trial: Trial, paths: int | None) -> Errors:
+    sounding = trial.sounding
+    # The noise variance is withheld: Algorithm 1 does without it too.
+    positions = sounding.rx_positions, sounding.tx_positions
+    channel = estimate(estimator.Sounding(sounding.csi, *positions, sounding.carrier_hz), paths)
+    unseen = channel.predict(trial.unseen_rx_positions, trial.unseen_tx_positions)
+    return _steering_errors(trial, *_at_rest(channel, trial)) | {
+        "trained": _nmse(channel.predict(*positions), trial.clean_csi),
+        "unseen": _nmse(unseen, trial.unseen_csi),
+    }
+
+
+def _bound(trial: Trial) -> Errors:
+    trained = trial.sounding.rx_positions, trial.sounding.tx_positions
+    unseen = trial.unseen_rx_positions, trial.unseen_tx_positions
+    noise = trial.sounding.noise_variance
+    assert noise is not None  # a study's SNR is finite
+    return {
+        quantity: cramer_rao_bound(trial.channel, *trained, noise, *positions)
+        for quantity, positions in (("trained", trained), ("unseen", unseen))
+    }
