@@ -126,11 +126,13 @@ def _json_table(path: Path, text: str) -> Table:
             seen.add(key.strip().lower())
         return dict(pairs)
 
+    if not text.strip():
+        raise refusal(path, None, "it is empty")
     try:
         content = json.loads(text, object_pairs_hook=without_repeats, parse_int=float)
     except json.JSONDecodeError as error:
         near = quoted(text[max(error.pos - 20, 0) : error.pos + 20].strip())
-        fix = "JSON has straight double quotes, decimal points, no comments and no final commas"
+        fix = "JSON is UTF-8, with straight quotes, decimal points, no comments and no final commas"
         raise refusal(path, error.lineno, f"{error.msg.lower()} near {near}; {fix}") from error
     except RecursionError as error:
         raise refusal(path, None, "its brackets are nested too deeply") from error

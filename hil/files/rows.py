@@ -22,6 +22,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
 # Not "#N/A" or "#####", which a spreadsheet writes in place of a number.
 _COMMENT = re.compile(r" *(?!#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t]))(#+|%+|//)")
+_DECORATION = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]+|```\w*")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: +[(\[][^)\]]*[)\]])?)')
 
 
@@ -97,7 +98,7 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
                 cells = next(csv.reader(source, delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise refusal(path, number, f"it cannot be split into cells: {error}") from error
-        if not re.fullmatch(r"[-=:|+ \t]*[-=]{3}[-=:|+ \t]*\n?", line[:500]):  # A ruled line.
+        if not _DECORATION.fullmatch(line[:500].strip()):
             yield Row(number, [tidy(cell) for cell in cells], comment is not None)
 
 

@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_NOT_TEXT = "it is not a text file; save it as UTF-8 text"
+_WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _log = logging.getLogger(__name__)
 
 
@@ -58,27 +60,31 @@ def decode(path: Path, data: bytes) -> str:
     """The text of `data`, with LF line ends and no byte-order mark."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = encoding or _unmarked_utf16(data[:4096])
+    if encoding is None and b"\0" in data:
+        raise refusal(path, None, _NOT_TEXT)
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding) if encoding else _decode_unmarked(path, data)
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = data[: error.start].decode(encoding).count("\n") + 1
-            problem = f"it is not valid {encoding.upper()}; save it again as UTF-8"
-            raise refusal(path, line, problem) from error
-        text = data.decode("cp1252", errors="replace")
-        encoding = "cp1252"
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    text = text.replace("\r", "\n").rstrip("\x1a")
+        line = data[: error.start].decode(error.encoding).count("\n") + 1
+        problem = f"it is not valid {error.encoding.upper()}; save it again as UTF-8"
+        raise refusal(path, line, problem) from error
     if "\0" in text:
-        raise refusal(path, None, "it is not a text file; save it as UTF-8 text")
-    # Digits, µ and ° are the same in every Windows code page of Europe. Letters are a guess.
-    if encoding == "cp1252" and re.search(r"(?m)^[^#\n]*[^\0-\x7fµ°±\xa0]", text):
-        _log.warning("%s is not UTF-8, so its accents were read as Windows-1252", path)
-    return text
+        raise refusal(path, None, _NOT_TEXT)
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return text.replace("\r", "\n").rstrip("\x1a")
 
 
 def read_text(path: Path, limit: int) -> str:
     return decode(path, read_bytes(path, limit))
+
+
+def _decode_unmarked(path: Path, data: bytes) -> str:
+    """UTF-8, with Windows-1252 for whatever is not: two editors may have saved one file."""
+    text = data.decode("utf-8", errors="surrogateescape")
+    # Digits, µ and ° are the same in every Windows code page of Europe. Letters are a guess.
+    if re.search(r"(?m)^[^#\n]*[\udcc0-\udcff]", text):
+        _log.warning("%s is not UTF-8, so its accents were read as Windows-1252", path)
+    return text if text.isascii() else text.translate(_WINDOWS_1252)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -14,24 +14,27 @@ _BACKSLASH = "write a Windows path with forward slashes, or between single quote
 # What the line in error looks like, and the fix. The first that matches is given.
 _HINTS = (
     (r"[\u201c-\u201e\u2018\u2019«»]", 'replace the curly quotes with straight ones (")'),
-    (r"[\xa0\u2000-\u200f\u202f\u3000]", "it holds an invisible or no-break space; type it again"),
+    (r"[\u2000-\u200f\u202f\u3000]", "it holds an invisible or unusual space; type it again"),
     (r'=\s*"[^"]*\\', _BACKSLASH),
     (r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o|on|off)\s*(#|$)", "write true or false"),
     (r"=\s*[+-]?\d+,\d+\s*(#|$)", "write a decimal point, and no thousands separator"),
     (r"=\s*[+-]?(\.\d+|\d+\.|0\d+)\s*(#|$)", "write numbers as 0.5, 5.0 or 5"),
     (r"=\s*[\u2212\u2013]\d", "write the minus sign as a hyphen (-)"),
     (r"=\s*(#|$)", "give the key a value, or remove the line"),
+    (r"^\s*```", "remove this line, which came with the pasted text"),
     (r"^\s*(;|//)", "start a comment with #"),
     (r"^\s*[\w.]+\s*:", "write key = value"),
     (r"""=[\s\[]*[^\s"'\[{]*[^\W\d_][^"']*$""", 'put text and units in quotes, as in "5.8 GHz"'),
 )
+_NO_BREAK_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\xa0""")
 _FILE_NAME = re.compile(r"^[A-Za-z]:[\0-\x1f]|[\0-\x1f]\S*\.[A-Za-z]\w{1,4}\Z")
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     """The file's tables, as plain data."""
     path = Path(path)
-    text = read_text(path, LARGEST_FILE)
+    # Text pasted from a web page comes with no-break spaces, which TOML takes only inside quotes.
+    text = _NO_BREAK_SPACE.sub(lambda found: found[1] or " ", read_text(path, LARGEST_FILE))
     try:
         table = tomllib.loads(text)
         _refuse_escaped_paths(path, table, "")
