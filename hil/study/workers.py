@@ -1,6 +1,7 @@
 """Scoring batches on this machine's cores or on a Dask cluster, in whatever order they finish."""
 
 import itertools
+import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
@@ -29,7 +30,10 @@ def on_cores(batches: Iterator[Batch], workers: int | None) -> Scored:
         timeout=_BATCH_SECONDS if count > 1 else None,
     )
     try:
-        yield from parallel(map(joblib.delayed(score_batch), batches))
+        with warnings.catch_warnings():
+            # joblib calls it waste when Ctrl-C drops the batches under way.
+            warnings.filterwarnings("ignore", r"\d+ tasks ", UserWarning, "joblib")
+            yield from parallel(map(joblib.delayed(score_batch), batches))
     except (BrokenExecutor, TimeoutError) as error:
         raise RunError(
             "A worker process was killed or hung, perhaps for lack of memory. Finished draws are "
