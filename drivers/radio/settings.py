@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     Field,
     StrictInt,
-    ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
     model_validator,
@@ -39,7 +38,7 @@ class RadioSounderSettings(Settings):
     states_per_burst: StrictInt = Field(default=64, ge=3, le=100_000)
     """The most GPIO switch states in one burst. They must fit the radio's command queue."""
     tuned_frequency: Frequency | None = Field(default=None, gt=0)
-    """What the radios tune to behind external converters. The carrier if omitted."""
+    """What the radios tune to for the bench's carrier, if external converters follow them."""
     reference_path: bool = False
     """Whether the state after the last element's, at both ends, is a cable between them."""
     min_snr: Decibels = Field(default=0.0, ge=-20, le=100)
@@ -74,9 +73,7 @@ class UsrpSettings(Settings):
 
     @field_validator("gain", mode="wrap")
     @classmethod
-    def _one_message_for_gain(
-        cls, value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo
-    ) -> Any:
+    def _one_message_for_gain(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
             return handler(value)
         except ValueError:

@@ -27,8 +27,12 @@ class RadioSetup:
     switches: Mapping[End, GpioSwitchSettings | SwitchSettings | None]
     counts: Mapping[End, int]
     """The elements of each surface."""
+    carrier_hz: float | None = None
+    """The bench file's carrier, to which `sounder.tuned_frequency` is converted."""
 
     def __post_init__(self) -> None:
+        if self.sounder.tuned_frequency is not None and self.carrier_hz is None:
+            raise ValueError("sounder.tuned_frequency needs the bench's carrier as `carrier_hz`")
         self._check_gains()
         for end in ENDS:
             self._check_ports(end)
@@ -37,9 +41,9 @@ class RadioSetup:
         if self.layout.slow and not self.synchronised:
             end = "rx" if self.layout.rx.slow else "tx"
             raise ValueError(
-                f"{end}.switch changes between bursts, and two free-running radios lose their phase "
-                'in that time; set clock_source and time_source to "external" at both ends, or '
-                'use driver = "gpio"'
+                f"{end}.switch changes between bursts, and two free-running radios lose their "
+                'phase in that time; set clock_source and time_source to "external" at both ends, '
+                'or use driver = "gpio"'
             )
         longest = max(len(sweep.states) for sweep in (*self._slot_sweeps, self.steady_sweep))
         samples = self.pilot.header(LONG_CODE) + longest * self.pilot.cell
@@ -119,7 +123,7 @@ class RadioSetup:
 
     @cached_property
     def round_seconds(self) -> float:
-        """Bench time of `begin_round`: tuning, finding the burst, its frequency and a trial slot."""
+        """Bench time of `begin_round`: tuning, finding the other radio, and a trial slot."""
         steady = self._sweeps_seconds([self.steady_sweep])
         tuning = self.sounder.lead_time + TUNING_S
         return tuning + self._search_seconds + steady + self.slot_seconds
@@ -139,8 +143,11 @@ class RadioSetup:
         samples = cells * self.pilot.cell + len(self._slot_sweeps) * overhead
         return 8 * samples * self.layout.rx.channels + 190 * cells + 1000
 
-    def tuned_hz(self, carrier_hz: float) -> float:
-        return self.sounder.tuned_frequency or carrier_hz
+    @property
+    def converter_hz(self) -> float:
+        """What external converters add. It is fixed, so another carrier means another tuning."""
+        tuned = self.sounder.tuned_frequency
+        return 0.0 if tuned is None or self.carrier_hz is None else self.carrier_hz - tuned
 
     def check_round(self, carrier_hz: float, tx_gain_db: float | None = None) -> None:
         """Raise `LimitError` or `ValueError` if `begin_round` would, as far as no device tells."""
@@ -148,8 +155,11 @@ class RadioSetup:
             check_gain(tx_gain_db, self.radios["tx"].gain_cap)
             if not math.isfinite(tx_gain_db):
                 raise ValueError(f"{tx_gain_db} dB is not a Tx gain")
-        if not self.sounder.sample_rate < carrier_hz < math.inf:
-            raise ValueError(f"a carrier of {carrier_hz:g} Hz is not above sounder.sample_rate")
+        if not self.sounder.sample_rate < carrier_hz - self.converter_hz < math.inf:
+            raise ValueError(
+                f"for a carrier of {carrier_hz / 1e9:g} GHz the radios would have to tune to "
+                f"{(carrier_hz - self.converter_hz) / 1e9:g} GHz; see sounder.tuned_frequency"
+            )
 
     @property
     def _slot_sweeps(self) -> tuple[Sweep, ...]:

@@ -1,0 +1,76 @@
+"""The checks that keep doubtful samples out of the store. Each raises `CaptureError`.
+
+Every threshold leaves room for the measured noise, so that a weak but sound slot passes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drivers.arrays import Complexes, Floats
+from drivers.errors import CaptureError
+from drivers.radio.cells import Cells, power
+from drivers.radio.detection import delay_profile
+from drivers.radio.pilot import SLOT_CODE, Pilot
+from drivers.radio.recording import Shot
+
+NAME = "sounder"
+ON_TIME_CURE = (
+    "Check that both radios still get the reference and the PPS, and that nothing moves in the "
+    "room. If the host is busy, raise sounder.lead_time."
+)
+
+
+def check_samples(shots: Sequence[Shot]) -> None:
+    for shot in shots:
+        if not 0 < shot.peak < np.inf:
+            content = "only zeros" if shot.peak == 0 else "samples that are not numbers"
+            raise CaptureError(NAME, f"a capture holds {content}", "Check the link to the Rx.")
+        if shot.clipped:
+            cure = 'Lower tx.radio.gain or rx.radio.gain, or set rx.radio.gain to "auto".'
+            raise CaptureError(NAME, "the receiver clips", cure)
+
+
+def check_cells(cells: Cells, pilot: Pilot, powers: Floats) -> None:
+    """That the pilot is steady within each cell, whose powers [channel, cell] are given."""
+    freedom = (pilot.repeats - 1) * pilot.tones
+    usual = np.sort(cells.noise, axis=1)[:, len(cells.burst) // 2, None]
+    signal = np.maximum(powers, powers[:, ~cells.reference].mean())
+    noisy = cells.noise > usual * (1.5 + 9 / freedom**0.5 + 30 / freedom) + 2e-3 * signal
+    if noisy.any():
+        raise CaptureError(
+            NAME,
+            f"the pilot is disturbed in {noisy.any(axis=0).sum()} of {noisy.shape[1]} switch states",
+            "Look for interference, or for a switch that settles slower than sounder.guard allows.",
+        )
+    if ((cells.noise <= 1e-6 * usual) & (usual > 1e-9 * signal)).any():
+        raise CaptureError(NAME, "part of a capture is empty", "Check the link to the Rx.")
+
+
+def check_preambles(cells: Cells, pilot: Pilot, noise: float) -> None:
+    """That each burst's code lies where it should. `noise` is that of one tone of a cell."""
+    first = np.searchsorted(cells.burst, np.arange(cells.preambles.shape[1]))
+    following = cells.spectra[:, first]
+    size = following[:, 0].size
+    signal = np.maximum(power(following).mean(axis=0) - noise, 0)
+    match = np.abs((cells.preambles * following.conj()).mean(axis=(0, 2)))
+    spread = np.sqrt(noise * (signal * (1 + pilot.repeats / SLOT_CODE) + noise) / size)
+    # A wrong code matches by a fifth at most; a right one, half a symbol off, by a half.
+    if (match < 0.4 * signal - 4 * spread).any():
+        raise CaptureError(NAME, "a burst did not arrive at its time", ON_TIME_CURE)
+
+
+def check_visits(strengths: Floats, variance: float) -> None:
+    """That the reference is the same at each visit: strengths [visit] about 1, of this variance."""
+    if np.abs(strengths - 1).max() > 0.15 + 6 * variance**0.5:
+        problem = "the reference changed during the slot, as if a burst were missing or late"
+        raise CaptureError(NAME, problem, ON_TIME_CURE)
+
+
+def check_position(spectra: Complexes, pilot: Pilot, narrowband_power: float) -> None:
+    """That the power of spectra [..., tone] is still where the round's timing offset put it."""
+    if narrowband_power > 0.5 * power(spectra.reshape(-1)):
+        return
+    profile = delay_profile(spectra, pilot, np.arange(-pilot.length / 2, pilot.length / 2, 0.5))
+    if narrowband_power < 0.45 * profile.max():
+        raise CaptureError(NAME, "the pilot has moved since the round began", ON_TIME_CURE)

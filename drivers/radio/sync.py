@@ -1,0 +1,64 @@
+"""Waiting for oscillators to lock, and setting two radios' clocks by a common pulse."""
+
+from collections.abc import Mapping
+
+from drivers.errors import CaptureError, DeviceError
+from drivers.protocols import Clock, End
+from drivers.radio.protocols import Radio
+from drivers.radio.setup import PPS_ALIGNMENT_S
+
+_LOCK_S = 5.0
+_POLL_S = 0.05
+_ALIGNMENTS = 3
+_SAME_PULSE_S = 2e-6
+"""Two GPSDOs, or two edges of a master clock, differ by much less."""
+
+
+def lock_error(name: str, sensors: tuple[str, ...]) -> CaptureError:
+    cures = {
+        "ref_locked": "Check the 10 MHz cable and clock_source.",
+        "gps_locked": "Give the GPS antenna a view of the sky, and some minutes.",
+    }
+    cure = next((cures[s] for s in sensors if s in cures), "Check the frequency and lo_offset.")
+    return CaptureError(name, f"it is not locked ({', '.join(sensors)} is false)", cure)
+
+
+def wait_for_lock(radios: Mapping[End, Radio], clock: Clock) -> None:
+    deadline = clock.now() + _LOCK_S
+    for end, radio in radios.items():
+        while sensors := radio.unlocked():
+            if clock.now() > deadline:
+                raise lock_error(f"{end}.radio", sensors)
+            clock.sleep(_POLL_S)
+
+
+def clocks_agree(radios: Mapping[End, Radio]) -> bool:
+    """Whether both gave the same time to the latest pulse."""
+    for _ in range(5):
+        before, tx, after = (radios[end].last_pps() for end in ("rx", "tx", "rx"))
+        if before == after:  # Otherwise a pulse came between the readings.
+            return abs(tx - before) < _SAME_PULSE_S
+    return False
+
+
+def align_clocks(radios: Mapping[End, Radio], clock: Clock) -> None:
+    """Restart both clocks from zero at one pulse."""
+    for _ in range(_ALIGNMENTS):
+        began, pulses = clock.now(), {end: radio.last_pps() for end, radio in radios.items()}
+        # Just after a pulse there is most of a second in which to reach both radios.
+        for end, radio in radios.items():
+            while True:
+                expired = clock.now() > began + 1.5
+                if radio.last_pps() != pulses[end]:
+                    break
+                if expired:
+                    cure = "Check the PPS cable and time_source."
+                    raise DeviceError(f"{end}.radio", "it sees no pulse per second", cure)
+                clock.sleep(_POLL_S)
+        for radio in radios.values():
+            radio.zero_at_next_pps()
+        clock.sleep(max(began + PPS_ALIGNMENT_S - clock.now(), 1.1))
+        if clocks_agree(radios):
+            return
+    cure = "Feed both radios from one PPS source."
+    raise DeviceError("rx.radio", "its clock does not agree with the Tx's after alignment", cure)

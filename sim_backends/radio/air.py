@@ -1,0 +1,236 @@
+"""Everything between the Tx's samples and the Rx's: switches, paths, oscillators and noise.
+
+The channel acts on each symbol-long block of a burst as a circular convolution. That is exact for a
+repeated symbol at any delay, and leaves out only the smear where the waveform changes.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from drivers.arrays import Complexes, Ints, Samples
+from drivers.protocols import ENDS, End
+from drivers.radio.setup import RadioSetup
+from sim_backends.radio.faults import Faults
+from sim_backends.radio.settings import CableDefects
+from sim_backends.radio.state import EndState
+from sim_backends.world import World
+
+_WALK_STEP = 64
+"""Samples between the points at which the oscillators' random walk is drawn."""
+
+
+class Air:
+    """At the bench file's gains, the Rx's samples are the channel times the Tx's."""
+
+    def __init__(self, setup: RadioSetup, world: World) -> None:
+        self._setup, self._world, self._flaws = setup, world, world.settings.radio
+        for end in ENDS:
+            highest = max(self._cables(end).elements, default=0)
+            if highest >= setup.counts[end]:
+                raise ValueError(f"sim.radio.{end}_cables: there is no element {highest}")
+        self._noise, self._wander = world.noise_rng("radio noise"), world.noise_rng("radio phase")
+        self._retunes = {end: world.noise_rng(f"{end} tuning") for end in ENDS}
+        switched_on = -world.fixed_rng("radio clocks").uniform(1, 100, 2)
+        self.ends = {
+            end: EndState(
+                float(switched_on[0 if setup.one_device else index]),
+                np.zeros(setup.ports(end).channels),
+            )
+            for index, end in enumerate(ENDS)
+        }
+        tx_error = 0.0 if setup.synchronised else self._flaws.frequency_offset / world.carrier_hz
+        self._clock_speeds: dict[End, float] = {"rx": 1.0, "tx": 1.0 + tx_error}
+        self._walked = (0.0, 0.0)
+        self._cached: tuple[tuple[float, float], Complexes, Samples] | None = None
+        self.faults = Faults()
+
+    @property
+    def full_scale(self) -> float:
+        clipping = self._flaws.clipping
+        return math.inf if clipping is None else self.element_level * 10 ** (clipping / 20)
+
+    @property
+    def element_level(self) -> float:
+        """The rms of a pilot that has passed a channel of unit power."""
+        return math.sqrt(self._setup.pilot.power)
+
+    def device_time(self, end: End, world_time: float) -> float:
+        state = self.ends[end]
+        if state.next_zero is not None and world_time >= state.next_zero:
+            state.clock_zero, state.next_zero, state.burst = state.next_zero, None, None
+        return (world_time - state.clock_zero) * self._clock_speeds[end]
+
+    def last_pps(self, end: End, world_time: float) -> float:
+        return self.device_time(end, math.floor(world_time))
+
+    def zero_at_next_pps(self, end: End, world_time: float) -> None:
+        self.device_time(end, world_time)
+        self.ends[end].next_zero = math.floor(world_time) + 1.0
+
+    def tune(self, end: End, frequency_hz: float) -> None:
+        state = self.ends[end]
+        state.frequency_hz = frequency_hz
+        if self._flaws.retune_phase:
+            state.phases = self._retunes[end].uniform(-np.pi, np.pi, len(state.phases))
+
+    def select(self, end: End, state: int) -> None:
+        """Set a switch that changes between bursts. A state that does not exist is all ports off."""
+        self.ends[end].hold(state)
+
+    def tx_state(self) -> dict[str, Any]:
+        """The Tx side as numbers and arrays, for the air of an Rx in another process."""
+        self.device_time("tx", self._world.clock.now())
+        return dict(vars(self.ends["tx"]))
+
+    def restore_tx(self, state: dict[str, Any]) -> None:
+        self.ends["tx"] = EndState(**state)
+
+    def send(self, start: int, samples: Samples) -> None:
+        """Put a burst [channel, sample] on the air from this sample of the Tx's clock on."""
+        tx = self.ends["tx"]
+        if self.faults.strikes("early_burst"):
+            start -= round(self._setup.sounder.lead_time * tx.rate_hz)
+        if self.faults.strikes("shifted_burst"):
+            start += self._setup.pilot.length
+        tx.burst_start, tx.burst = start, samples
+
+    def capture(self, start: int, length: int) -> Samples:
+        """What the Rx samples from this sample of its clock on: [channel, sample]."""
+        rx, tx = self.ends["rx"], self.ends["tx"]
+        samples = np.zeros((len(rx.phases), length), np.complex64)
+        if self.faults.strikes("zeros"):
+            return samples
+        if tx.burst is not None:
+            self._add_burst(samples, start, tx.burst_start, tx.burst)
+        if self.faults.strikes("interference"):
+            covered = samples[:, length // 2 : length // 2 + 2 * self._setup.pilot.cell]
+            covered += (
+                10 * self.element_level * np.exp(2j * np.pi * self._noise.random(covered.shape))
+            )
+        self._turn(samples, start)
+        snr = self._world.settings.snr
+        if snr < math.inf:
+            # The matched filter gains one window's length.
+            variance = self._setup.pilot.power * self._setup.pilot.window * 10 ** (-snr / 10)
+            noise = self._noise.standard_normal((len(samples), 2 * length), np.float32)
+            noise *= math.sqrt(variance / 2)
+            samples += noise.view(np.complex64)
+        if extra_db := rx.gain_db - self._setup.radios["rx"].nominal_gain:
+            samples *= 10 ** (extra_db / 20)
+        if self._flaws.dc_offset:
+            samples += self._flaws.dc_offset * self.element_level * (0.8 + 0.6j)
+        if self.full_scale < math.inf:
+            parts = samples.view(np.float32)
+            np.clip(parts, -self.full_scale, self.full_scale, out=parts)
+        return samples
+
+    def _add_burst(self, samples: Samples, start: int, sent: int, burst: Samples) -> None:
+        rx, tx, block = self.ends["rx"], self.ends["tx"], self._setup.pilot.length
+        late_s = tx.clock_zero - rx.clock_zero + self._flaws.timing_offset + self._flight_s
+        slip = (sent + burst.shape[1] / 2) * (1 / self._clock_speeds["tx"] - 1)
+        origin = sent - start + slip + late_s * rx.rate_hz
+        first = round(origin)
+        low, high = max(-first, 0), min(samples.shape[1] - first, burst.shape[1])
+        if low >= high or abs(tx.frequency_hz - rx.frequency_hz) > rx.rate_hz:
+            return
+
+        # Cut the burst wherever a block begins or a switch changes.
+        rx_edges, tx_edges = rx.steps[1:, 0] - (start + first), tx.steps[1:, 0] - sent
+        cuts = np.concatenate([[low], np.arange(0, high, block), rx_edges, tx_edges])
+        cuts = np.unique(cuts[(cuts >= low) & (cuts < high)])
+        rx_states = self._ports("rx", rx.steps[np.searchsorted(rx_edges, cuts, "right"), 1])
+        tx_states = self._ports("tx", tx.steps[np.searchsorted(tx_edges, cuts, "right"), 1])
+
+        if burst.shape[1] % block:
+            burst = np.pad(burst, ((0, 0), (0, -burst.shape[1] % block)))
+        blocks = burst.reshape(len(burst), -1, block)
+        gain = 10 ** ((tx.gain_db - self._setup.radios["tx"].nominal_gain) / 20)
+        ramp = gain * np.exp(-2j * np.pi * np.fft.fftfreq(block) * (origin - first))
+        table = self._table()
+        spectra = np.zeros((len(samples), len(cuts), block), np.complex64)
+        for channel, phase in enumerate(tx.phases):
+            on = slice(None) if len(blocks) == 1 else blocks[channel].any(axis=1)[cuts // block]
+            sending = fft.fft(blocks[channel, cuts[on] // block])
+            sending *= (ramp * np.exp(1j * phase)).astype(np.complex64)
+            spectra[:, on] += table[channel][:, rx_states[on], tx_states[on]] * sending
+        pieces = fft.ifft(spectra, overwrite_x=True).reshape(len(samples), -1)
+        if len(cuts) * block != high - low:
+            ends = np.append(cuts[1:], high)
+            shifts = (np.arange(len(cuts)) - cuts // block) * block
+            pieces = pieces.take(np.arange(low, high) + np.repeat(shifts, ends - cuts), axis=1)
+        samples[:, first + low : first + high] += pieces
+
+    def _turn(self, samples: Samples, start: int) -> None:
+        """Apply the difference between the two oscillators."""
+        rx, tx, length = self.ends["rx"], self.ends["tx"], samples.shape[1]
+        offset_hz = self._flaws.frequency_offset + (tx.frequency_hz - rx.frequency_hz)
+        if rx.phases.any():
+            samples *= np.exp(-1j * rx.phases).astype(np.complex64)[:, None]
+        if not (offset_hz or self._flaws.phase_drift):
+            return
+        times = rx.clock_zero + (start + np.arange(0, length, _WALK_STEP)) / rx.rate_hz
+        intervals = np.maximum(np.diff(times, prepend=self._walked[0]), 0)
+        steps = self._wander.standard_normal(len(times)) * np.sqrt(intervals)
+        walk = self._walked[1] + self._flaws.phase_drift * np.cumsum(steps)
+        self._walked = times[-1], walk[-1]
+        coarse = np.exp(1j * (walk + 2 * np.pi * offset_hz * times)).astype(np.complex64)
+        fine = np.exp(2j * np.pi * offset_hz * np.arange(_WALK_STEP) / rx.rate_hz)
+        samples *= np.outer(coarse, fine.astype(np.complex64)).reshape(-1)[:length]
+
+    @property
+    def _flight_s(self) -> float:
+        """The delay of the strongest path, to which the reference cable is cut."""
+        paths = self._world.paths
+        return float(paths.delays_s[np.abs(paths.gains).argmax()])
+
+    def _ports(self, end: End, states: Ints) -> Ints:
+        off = self._setup.ports(end).states + 1
+        return np.where((states < 0) | (states > off), off, states)
+
+    def _table(self) -> Samples:
+        """The response in every state: [Tx channel, Rx channel, Rx port, Tx port, frequency].
+
+        After the elements' ports come the cable's, and one that stands for none.
+        """
+        rate, converted_hz = self.ends["rx"].rate_hz, self._setup.converter_hz
+        carrier_hz = self.ends["tx"].frequency_hz + converted_hz
+        shares = self._world.path_matrices(carrier_hz)
+        cached = self._cached
+        if cached and cached[0] == (rate, carrier_hz) and np.array_equal(cached[1], shares):
+            return cached[2]
+        rx, tx, block = self._setup.layout.rx, self._setup.layout.tx, self._setup.pilot.length
+        delays = self._world.paths.delays_s - self._flight_s
+        delayed = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(block, 1 / rate)))
+        response = np.zeros((rx.channels * rx.states, tx.channels * tx.states, block), np.complex64)
+        cabled = self._through_cables("tx", self._through_cables("rx", shares, 1), 2)
+        response[: rx.count, : tx.count] = np.tensordot(cabled, delayed, (0, 0))
+
+        table = np.zeros(
+            (tx.channels, rx.channels, rx.states + 2, tx.states + 2, block), np.complex64
+        )
+        by_port = response.reshape(rx.channels, rx.states, tx.channels, tx.states, block)
+        table[:, :, :-2, :-2] = by_port.transpose(2, 0, 1, 3, 4)
+        if self._setup.sounder.reference_path:
+            table[:, :, -2, -2] = 10 ** (self._flaws.reference_level / 20)
+        if leak := 10 ** (self._world.settings.switch_leakage / 20):
+            for end, axis in zip(ENDS, (2, 3), strict=True):
+                if self._setup.switches.get(end) is not None:
+                    table = (1 - leak) * table + leak * table.sum(axis=axis, keepdims=True)
+        self._cached = (rate, carrier_hz), shares, table
+        return table
+
+    def _cables(self, end: End) -> CableDefects:
+        return self._flaws.rx_cables if end == "rx" else self._flaws.tx_cables
+
+    def _through_cables(self, end: End, shares: Complexes, axis: int) -> Complexes:
+        cables = self._cables(end)
+        if not cables.elements:
+            return shares
+        wiring = np.eye(shares.shape[axis])
+        for pair in cables.swapped:
+            wiring[list(pair)] = wiring[list(pair[::-1])]
+        wiring[list(cables.dead)] = 0
+        return np.moveaxis(np.tensordot(wiring, shares, (1, axis)), 0, axis)

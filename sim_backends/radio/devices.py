@@ -1,0 +1,161 @@
+"""In-process radios and switches, which stand in for USRPs under `--backend sim`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from drivers.errors import CaptureError, DeviceError, LinkError
+from drivers.protocols import ENDS, Clock, End, Identity, Switch
+from drivers.radio.protocols import (
+    Burst,
+    Capture,
+    Captured,
+    Tuning,
+    check_burst,
+    check_capture,
+    check_gain,
+)
+from drivers.radio.setup import RadioSetup
+from drivers.radio.sync import lock_error
+from drivers.settings import SwitchSettings
+from sim_backends.devices import SimSwitch
+from sim_backends.radio.air import Air
+from sim_backends.radio.faults import Fault
+from sim_backends.world import World
+
+_GAIN_RANGE_DB = (0.0, 76.0)
+"""A B210's receiver, within which an automatic gain is chosen."""
+
+_TX_REPORTS: dict[Fault, str] = {
+    "underflow": "the burst ran out of samples (underflow)",
+    "late_burst": "the burst came too late and was dropped",
+}
+_RX_REPORTS: dict[Fault, str] = {
+    "overflow": "samples were lost (overflow)",
+    "late_capture": "the capture was ordered too late",
+    "late_gpio": "a switch step was ordered too late",
+    "gap": "the time stamps show a gap in the samples",
+    "lost_command": "no samples came",
+}
+
+
+class _SimRadio:
+    def __init__(self, end: End, setup: RadioSetup, air: Air, clock: Clock) -> None:
+        self._end, self._setup, self._air, self._clock = end, setup, air, clock
+        self._name, self._vanished = f"{end}.radio", False
+
+    def identify(self) -> list[Identity]:
+        return [Identity(self._name, "simulated radio")]
+
+    def now(self) -> float:
+        self._check_link()
+        return self._air.device_time(self._end, self._clock.now())
+
+    def last_pps(self) -> float:
+        self.now()
+        return self._air.last_pps(self._end, self._clock.now())
+
+    def zero_at_next_pps(self) -> None:
+        self._air.zero_at_next_pps(self._end, self._clock.now())
+
+    def tune(self, frequency_hz: float, gain_db: float, at_s: float | None = None) -> Tuning:
+        self._check_link()
+        state = self._air.ends[self._end]
+        state.rate_hz, state.gain_db = self._setup.sounder.sample_rate, gain_db
+        self._air.tune(self._end, frequency_hz)
+        return Tuning(state.rate_hz, frequency_hz, gain_db, *_GAIN_RANGE_DB)
+
+    def unlocked(self) -> tuple[str, ...]:
+        self._check_link()
+        return ()
+
+    def close(self) -> None:
+        """There is no port to release. A radio that had vanished is back for the next user."""
+        self._vanished = False
+
+    @property
+    def _rate_hz(self) -> float:
+        if not (rate := self._air.ends[self._end].rate_hz):
+            raise DeviceError(self._name, "it has not been tuned")
+        return rate
+
+    def _check_link(self) -> None:
+        if self._vanished:
+            raise LinkError(self._name, "it does not answer", "Check its power and its cable.")
+
+    def _first_report(self, reports: Mapping[Fault, str]) -> CaptureError | None:
+        struck = [problem for fault, problem in reports.items() if self._air.faults.strikes(fault)]
+        return CaptureError(self._name, struck[0]) if struck else None
+
+
+class SimTransmitter(_SimRadio):
+    _failure: CaptureError | None = None
+
+    def tune(self, frequency_hz: float, gain_db: float, at_s: float | None = None) -> Tuning:
+        check_gain(gain_db, self._setup.radios["tx"].gain_cap)
+        return super().tune(frequency_hz, gain_db, at_s)
+
+    def start(self, burst: Burst) -> None:
+        channels, states = self._setup.layout.tx.channels, self._setup.switch_states("tx")
+        check_burst(burst, channels, states, self._rate_hz, self.now())
+        self._failure = self._first_report(_TX_REPORTS)
+        self._air.ends["tx"].schedule(burst.start, burst.steps)
+        if self._failure is None:
+            self._air.send(burst.start, burst.samples)
+
+    def finish(self) -> None:
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+
+    def silence(self) -> None:
+        self._air.ends["tx"].burst = None
+
+
+class SimReceiver(_SimRadio):
+    _capture: Capture | None = None
+
+    def set_gain(self, gain_db: float) -> float:
+        self._air.ends["rx"].gain_db = gain_db
+        return gain_db
+
+    def start(self, capture: Capture) -> None:
+        self._vanished = self._vanished or self._air.faults.strikes("vanished")
+        check_capture(capture, self._setup.switch_states("rx"), self._rate_hz, self.now())
+        self._air.ends["rx"].schedule(capture.start, capture.steps)
+        self._capture = capture
+
+    def finish(self) -> Captured:
+        capture, self._capture = self._capture, None
+        if capture is None:
+            raise DeviceError(self._name, "no capture was started")
+        self._clock.sleep((capture.start + capture.length) / self._rate_hz - self.now())
+        if failure := self._first_report(_RX_REPORTS):
+            raise failure
+        if self._air.faults.strikes("unlocked"):
+            raise lock_error(self._name, ("ref_locked",))
+        return Captured(self._air.capture(capture.start, capture.length), self._air.full_scale)
+
+
+@dataclass(frozen=True)
+class SimRadios:
+    transmitter: SimTransmitter
+    receiver: SimReceiver
+    switches: Mapping[End, Switch | None]
+    air: Air
+
+
+def connect_sim(setup: RadioSetup, world: World) -> SimRadios:
+    """Both radios on one air. They may be closed and used again, as a reopened radio would be."""
+    air, clock = Air(setup, world), world.clock
+    switches = {
+        end: SimSwitch(f"{end}.switch", switch, partial(air.select, end), clock)
+        if isinstance(switch := setup.switches.get(end), SwitchSettings)
+        else None
+        for end in ENDS
+    }
+    transmitter, receiver = (
+        SimTransmitter("tx", setup, air, clock),
+        SimReceiver("rx", setup, air, clock),
+    )
+    return SimRadios(transmitter, receiver, switches, air)
