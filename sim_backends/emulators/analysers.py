@@ -20,7 +20,7 @@ _START, _STOP, _POINTS = "SENS:FREQ:STAR", "SENS:FREQ:STOP", "SENS:SWE:POIN"
 _BANDWIDTH, _POWER = "SENS:BWID", "SOUR:POW"
 _ON_OFF = ("1", "0")
 # Nodes that may be left out. The source ports' powers are coupled.
-_OPTIONAL = re.compile(r"(?<=^FORM):DATA|(?<=^OUTP|:AVER|:CORR):STAT|(?<=^INIT):IMM|(?<=:POW)[234]")
+_OPTIONAL = re.compile(r"(?<=FORM):DATA|(?<=OUTP|AVER|CORR):STAT|(?<=INIT):IMM|(?<=:POW)[234]")
 
 
 class AnalyserEmulator(ScpiInstrument):
