@@ -40,7 +40,7 @@ def check_cells(cells: Cells, pilot: Pilot, powers: Floats) -> None:
     if noisy.any():
         raise CaptureError(
             NAME,
-            f"the pilot is disturbed in {noisy.any(axis=0).sum()} of {noisy.shape[1]} switch states",
+            f"the pilot is disturbed in {noisy.any(axis=0).sum()} of {noisy.shape[1]} cells",
             "Look for interference, or for a switch that settles slower than sounder.guard allows.",
         )
     if ((cells.noise <= 1e-6 * usual) & (usual > 1e-9 * signal)).any():

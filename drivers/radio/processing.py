@@ -16,7 +16,7 @@ from drivers.radio.tracking import Track, track_phase
 
 _ROUNDING = 1e-14
 """The relative variance of single-precision samples, below which no noise figure is true."""
-_WORST_VISIT_VARIANCE = 0.1
+_WORST_VISIT_VARIANCE = 0.2
 """Square radians. Noisier visits cannot be unwrapped."""
 _WORST_PHASE_VARIANCE = 0.03
 """Square radians left after tracking: 10° rms."""
@@ -138,16 +138,13 @@ def _follow_reference(
     ratio = noise / energy if energy else math.inf
     variance = ratio / 2 * (1 + ratio * channels * tones / (len(visits) - 1)) + LEAST_PHASE_VARIANCE
 
-    if variance <= _WORST_VISIT_VARIANCE:
-        doubts.check_visits(np.abs(matches) / energy, variance)
-        bursts = cells.burst[cells.reference][::per_visit]
-        track = _track(recording, times, np.angle(matches), variance, bursts[1:] == bursts[:-1])
-    elif recording.synchronised and not layout.cabled:
-        track = Track(times, np.zeros(len(times)), 0.0, 0.0, 0.0)
-    else:
+    if variance > _WORST_VISIT_VARIANCE:
         name = "the cabled reference path" if layout.cabled else "the strongest pair of elements"
-        cure = "Check the cables and the switches, or raise tx.radio.gain."
+        cure = "Check the cables and the switches, or raise tx.radio.gain or sounder.repeats."
         raise CaptureError(doubts.NAME, f"{name} is too weak to follow the phase", cure)
+    doubts.check_visits(np.abs(matches) / energy, variance)
+    bursts = cells.burst[cells.reference][::per_visit]
+    track = _track(recording, times, np.angle(matches), variance, bursts[1:] == bursts[:-1])
     spectrum = np.exp(-1j * track.phases) @ visits / len(visits)
     return _Reference(spectrum.reshape(channels, tones), track, variance)
 

@@ -21,7 +21,7 @@ class Track:
     times: Floats
     """[visit], in seconds."""
     phases: Floats
-    """[visit], smoothed and unwrapped."""
+    """[visit], smoothed and unwrapped, about their mean."""
     slope: float
     """In radians a second."""
     walk: float
@@ -49,7 +49,7 @@ def track_phase(
     `linked[i]` is false where the phase may jump between visits i and i + 1.
     """
     steps = (phases[1:] - phases[:-1] + np.pi) % (2 * np.pi) - np.pi
-    unwrapped = phases[0] + np.concatenate([[0.0], np.cumsum(steps)])
+    unwrapped = np.concatenate([[0.0], np.cumsum(steps)])
     intervals = (times[1:] - times[:-1])[linked]
     root = np.sqrt(intervals)
     # Steps divided by the root of their interval see a random walk as white noise. In the
@@ -75,4 +75,6 @@ def track_phase(
     noise = variance * (vectors @ (weights[best] * (measured - slope * ramp))) @ differences
     fitted = len(times) - 1 - variance * (weights[best] @ gains) + sloped
     scatter = variance * max(fitted, 0.0) / len(times)
-    return Track(times, unwrapped - noise, slope, float(walks[best]), float(scatter))
+    return Track(
+        times, unwrapped - noise - unwrapped.mean(), slope, float(walks[best]), float(scatter)
+    )

@@ -77,7 +77,7 @@ class Air:
             state.phases = self._retunes[end].uniform(-np.pi, np.pi, len(state.phases))
 
     def select(self, end: End, state: int) -> None:
-        """Set a switch that changes between bursts. A state that does not exist is all ports off."""
+        """Set a switch that changes between bursts. In an unknown state all ports are off."""
         self.ends[end].hold(state)
 
     def tx_state(self) -> dict[str, Any]:
