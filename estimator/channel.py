@@ -12,8 +12,8 @@ from estimator.errors import DataError
 from estimator.geometry import steering
 from estimator.sounding import checked_carrier, finite_copy, numbers
 
-_PER_PATH = ("gain_errors", "arrival_errors", "departure_errors")
-_PER_PATH += ("arrival_doubts", "departure_doubts")
+_ERRORS = ("gain_errors", "arrival_errors", "departure_errors")
+_PER_PATH = (*_ERRORS, "arrival_doubts", "departure_doubts")
 _COMPLEX = ("gains", "rx_chains", "tx_chains")
 _REAL = ("arrivals", "departures", *_PER_PATH, "slot_phases")
 _SCALARS = ("carrier_hz", "residual_db", "check_error_db", "check_floor_db", "noise_variance")

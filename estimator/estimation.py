@@ -69,7 +69,7 @@ def estimate(
         channel = _scored(channel, check)
     # Each real unknown takes half a noise variance of energy even from pure noise.
     explained = -fit.freedom * np.log(fit.mean_square)
-    by_chance = search.threshold * len(fit.state) + unknowns(layout, 0, slot_phase, chain_gains)
+    by_chance = search.threshold(1) * len(fit.state) + unknowns(layout, 0, slot_phase, chain_gains)
     moves = None if check is None else _check_moves(sounding, check)
     evidence = Evidence(fit, noise, explained > by_chance, paths is not None, moves)
     return replace(channel, verdict=judge(channel, evidence))

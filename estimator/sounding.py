@@ -79,7 +79,7 @@ class Sounding:
             )
         elif len(present) > 1:
             for name in ("csi", "rx_positions", "tx_positions", "noise_variance"):
-                if np.shape(arrays.get(name))[:1] == rounds.shape:
+                if np.shape(arrays.get(name, 0))[:1] == rounds.shape:
                     arrays[name] = arrays[name][rounds == round]
         try:
             return cls(**arrays)

@@ -12,8 +12,8 @@ import numpy as np
 from estimator.arrays import Complexes, Floats
 from estimator.ml.layout import ENDS, RX, TX, End, facing
 from estimator.ml.model import State
-from estimator.ml.order import grow, with_best_gains
-from estimator.ml.refine import Fit, Problem, refine
+from estimator.ml.order import grow
+from estimator.ml.refine import Fit, Problem, refine, with_best_gains
 from estimator.ml.rivals import DECIDED, Rival, probability, seen_from
 from estimator.ml.search import Search, project
 
@@ -82,7 +82,7 @@ def turn(fit: Fit, search: Search, tries: int = 2) -> tuple[Fit, list[Rival]]:
         for other in others:
             apart = np.abs(other.state.directions[end] - fit.state.directions[end]).max() > 0.05
             if apart and (lead := fit.lead_over(other)) < DECIDED:
-                rivals.append(Rival(other.state, end, probability(lead)))
+                rivals.append(Rival(other.state, probability(lead)))
     return fit, rivals
 
 

@@ -71,6 +71,9 @@ class Block:
     slots: slice
     moving: int
 
+    def __len__(self) -> int:
+        return int(self.slots.stop - self.slots.start)
+
     def slots_of(self, end: int) -> slice:
         """The slots that show all of an end's shapes."""
         return self.slots if end == self.moving else slice(self.slots.start, self.slots.start + 1)
@@ -88,6 +91,10 @@ class Layout:
     blocks: tuple[Block, ...]
     order: Ints  # [slot]: the caller's number of each slot
     weights: Floats  # [slot]: amplitudes that make the noise equal in all slots
+
+    @cached_property
+    def largest_blocks(self) -> list[Block]:
+        return sorted(self.blocks, key=len, reverse=True)
 
     @cached_property
     def weighted(self) -> bool:

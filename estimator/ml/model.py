@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.ml.layout import ENDS, RX, TX, Layout, facing
+from estimator.ml.layout import ENDS, RX, TX, Block, Layout, facing
 
 # Which of an end's vectors (steering, its two derivatives) each of the six parameters uses.
 _VECTORS = (np.array([0, 0, 1, 2, 0, 0]), np.array([0, 0, 0, 0, 1, 2]))
@@ -83,7 +83,9 @@ class Model:
         if state.log_chains is not None:
             for steering, logs in zip(self.steering, state.log_chains, strict=True):
                 steering *= np.exp(logs)[:, None]
-        if layout.weighted or state.phases is not None:
+        scaled = layout.weighted or state.phases is not None
+        self.plain = not scaled and state.log_chains is None
+        if scaled:
             factors = self.slot_factors[:, None, None]
             for block in layout.blocks:
                 self.steering[block.moving][block.slots] *= factors[block.slots]
@@ -132,45 +134,65 @@ class Model:
     def normal_matrix(self) -> Floats:
         """Re JᴴJ. The Fisher information is twice this over the noise variance."""
         paths = len(self.state)
-        columns = _columns(paths)
-        total = np.zeros((6 * paths, 6 * paths), dtype=complex)
+        # Three complex blocks: (gain, arrival) with itself, with departure, departure with itself.
+        near = np.zeros((3, paths, 3, paths), dtype=complex)
+        cross = np.zeros((3, paths, 2, paths), dtype=complex)
+        far = np.zeros((2, paths, 2, paths), dtype=complex)
         for block in self.layout.blocks:
-            grams = []
-            for end in ENDS:
-                vectors = self._vectors(end, block.slots_of(end)).reshape(-1, 3 * paths)
-                gram = vectors.conj().T @ vectors
-                grams.append(gram.take(columns[end], axis=0).take(columns[end], axis=1))
-            total += grams[RX] * grams[TX]
-        factors = np.empty((6, paths), dtype=complex)
-        factors[0], factors[1], factors[2:] = 1, 1j, 1j * self.state.gains
-        flat = factors.ravel()
-        normal = (flat.conj()[:, None] * total * flat).real
+            rx, tx = (self._gram(end, block.slots_of(end)) for end in ENDS)
+            near += rx * tx[:1, :, :1]
+            cross += rx[:, :, :1] * tx[:1, :, 1:]
+            far += rx[:1, :, :1] * tx[1:, :, 1:]
+        normal = np.empty((6, paths, 6, paths))
+        normal[1:4, :, 1:4], normal[1:4, :, 4:], normal[4:, :, 4:] = near.real, cross.real, far.real
+        normal[4:, :, 1:4] = cross.real.transpose(2, 3, 0, 1)
+        # The derivative by Re gain is −j times that by Im gain.
+        normal[0, :, 1:4], normal[0, :, 4:] = -near[0].imag, -cross[0].imag
+        normal[0, :, 0] = normal[1, :, 1]
+        square = normal.reshape(6 * paths, -1)
+        square[paths:, :paths] = square[:paths, paths:].T
         if self.state.phases is None and self.state.log_chains is None:
-            return np.ascontiguousarray(normal)
-        return self._with_nuisance(normal, flat)
+            return square
+        return self._with_nuisance(square)
 
     @cached_property
     def _levers(self) -> Floats:
-        """[end, 4, 3 × path]: turns (1, x, y, z) into the factors that make the three vectors."""
-        levers = np.zeros((2, 4, 3, len(self.state)))
+        """[end, 4, 3L complex]: turns (1, x, y, z) into the factors that make `_vectors`."""
+        levers = np.zeros((2, 4, 3, len(self.state)), dtype=complex)
         levers[:, 0, 0] = 1
-        levers[:, 1:, 1:] = self.state.tangents.transpose(0, 3, 2, 1)
-        return levers.reshape(2, 4, -1)
+        levers[:, 1:, 1:] = self.state.tangents.transpose(0, 3, 2, 1) * self.state.gains
+        return levers.reshape(2, 4, -1).view(float)
 
     def _vectors(self, end: int, slots: slice) -> Complexes:
-        """The steering vectors and, but for a factor j, their derivatives: [slot, element, 3L]."""
+        """[slot, element, 3L]: steering vectors, then gain / j times their two derivatives."""
         steering = self.steering[end][slots]
         count, elements, paths = steering.shape
         factors = self.layout.ends[end].moments[slots].reshape(-1, 4) @ self._levers[end]
-        vectors = factors.reshape(count, elements, 3, paths) * steering[:, :, None]
-        return np.asarray(vectors.reshape(count, elements, -1))
+        vectors: Complexes = factors.view(complex).reshape(count, elements, 3, paths)
+        vectors *= steering[:, :, None]
+        return vectors.reshape(count, elements, -1)
 
-    def _with_nuisance(self, normal: Floats, factors: Complexes) -> Floats:
+    def bare_vectors(self, end: int, block: Block) -> Complexes:
+        """An end's `_vectors` in a block, matched to the chains and slot factors."""
+        vectors = self._vectors(end, block.slots_of(end))
+        if end == block.moving:
+            vectors *= self.slot_factors[block.slots, None, None].conj()
+        if self.state.log_chains is not None:
+            vectors *= np.exp(self.state.log_chains[end]).conj()[:, None]
+        return vectors
+
+    def _gram(self, end: int, slots: slice) -> Complexes:
+        paths = len(self.state)
+        vectors = self._vectors(end, slots).reshape(-1, 3 * paths)
+        return (vectors.conj().T @ vectors).reshape(3, paths, 3, paths)
+
+    def _with_nuisance(self, normal: Floats) -> Floats:
         """Border the paths' normal matrix. A nuisance term scales one slot, row or column."""
         state, paths = self.state, len(self.state)
         matrices = self.matrices()
         power = matrices.real**2 + matrices.imag**2
         vectors = [self._vectors(end, slice(None)) for end in ENDS]
+        factors = np.repeat([1, 1j], [paths, 5 * paths])
         fits_chains = state.log_chains is not None
         size = state.chain_start + (2 * sum(power.shape[1:]) if fits_chains else 0)
         full = np.zeros((size, size))

@@ -15,7 +15,7 @@ _MOST_POSITIONS = 400
 
 def noise_variance(layout: Layout, data: Complexes) -> float | None:
     """The variance of one entry of `data` [slot, rx, tx], or None if the data cannot tell."""
-    blocks = sorted(layout.blocks, key=lambda block: block.slots.start - block.slots.stop)[:_BLOCKS]
+    blocks = layout.largest_blocks[:_BLOCKS]
     stacks = [block.stack(data) for block in blocks]
     floors = [_below_the_rank(stack.reshape(-1, stack.shape[2])) for stack in stacks]
     energy, samples = np.sum(floors, axis=0)

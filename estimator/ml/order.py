@@ -3,8 +3,9 @@
 import numpy as np
 
 from estimator.arrays import Complexes, Floats
+from estimator.ml.hidden import hidden_paths
 from estimator.ml.model import Model, State
-from estimator.ml.refine import Fit, Problem, refine
+from estimator.ml.refine import Fit, Problem, refine, with_best_gains
 from estimator.ml.search import Search, project
 
 _SPARE = 3  # paths fitted beyond the number asked for, to get out of a wrong minimum
@@ -30,16 +31,18 @@ def grow(fit: Fit, search: Search, least: int, most: int, steps: int = 60) -> Fi
     settled = False
     while len(fit.state) < most:
         needed = len(fit.state) < least
+        threshold = search.threshold(len(fit.state) + 1)
         if not settled and len(fit.state) == least > 1:
             fit, settled = refine(fit, steps), True
         directions = search.strongest(fit.model.bare(fit.residual))
         gain, energy = project(fit.problem.layout, fit.state, directions, fit.residual)
-        if needed or energy > _OFF_GRID * search.threshold * fit.variance:
+        if needed or energy > _OFF_GRID * threshold * fit.variance:
             larger = Fit(fit.problem, fit.state.with_path(gain, directions))
             # What is left of an unfinished descent would pass for one more path. While the
             # paths being found are far stronger than that, there is no need to finish.
-            larger = refine(larger, steps=1 if needed else 6, tolerance=_enough(energy, fit))
-            if needed or larger.lead_over(fit) > search.threshold:
+            enough = max(0.5, 0.02 * energy / fit.variance)
+            larger = refine(larger, steps=1 if needed else 6, tolerance=enough)
+            if needed or larger.lead_over(fit) > threshold:
                 fit, settled = larger, False
                 continue
         if settled:
@@ -53,14 +56,11 @@ def grow(fit: Fit, search: Search, least: int, most: int, steps: int = 60) -> Fi
 def choose_paths(fit: Fit, search: Search, paths: int | None, most: int) -> Fit:
     """The best fit with `paths` paths, or with as many, up to `most`, as the data shows."""
     if paths is None:
-        fit = grow(fit, search, 1, most)
         for _ in range(3):
-            pruned = _prune(fit, search.threshold)
-            if pruned is fit:
+            grown = _uncover(grow(fit, search, 1, most), search, most)
+            fit = prune(grown, search.threshold(len(grown.state)))
+            if fit is grown:
                 break
-            fit = grow(pruned, search, 1, most)
-        else:
-            fit = _prune(fit, search.threshold)
         return fit
     best = None
     for _ in range(3):
@@ -75,11 +75,8 @@ def choose_paths(fit: Fit, search: Search, paths: int | None, most: int) -> Fit:
     return fit
 
 
-def _enough(energy: float, fit: Fit) -> float:
-    return max(0.5, 0.01 * energy / fit.variance)
-
-
-def _prune(fit: Fit, threshold: float) -> Fit:
+def prune(fit: Fit, threshold: float) -> Fit:
+    """Drop paths for as long as each loss costs less than `threshold`."""
     while len(fit.state) > 1:
         usefulness = _usefulness(fit)
         if usefulness.min() > 2 * threshold:
@@ -88,6 +85,23 @@ def _prune(fit: Fit, threshold: float) -> Fit:
         if fit.lead_over(smaller) > threshold:
             break
         fit = smaller
+    return fit
+
+
+def _uncover(fit: Fit, search: Search, most: int) -> Fit:
+    """Add the paths that known ones hide, for as long as there are any."""
+    while len(fit.state) < most:
+        start = fit
+        for energy, directions in hidden_paths(fit, search, 3):
+            threshold = search.threshold(len(fit.state) + 1)
+            if energy > _OFF_GRID * threshold and len(fit.state) < most:
+                larger = with_best_gains(fit.problem, fit.state.with_path(0, directions))
+                larger = refine(larger, steps=10, tolerance=0.3)
+                if larger.lead_over(fit) > threshold:
+                    fit = larger
+        if fit is start:
+            break
+        fit = grow(fit, search, 1, most)
     return fit
 
 
@@ -120,13 +134,3 @@ def _without_weakest(fit: Fit, usefulness: Floats) -> Fit:
         for path in ranking[: 1 + doubtful]
     ]
     return min(fits, key=lambda fit: fit.cost)
-
-
-def with_best_gains(problem: Problem, state: State) -> Fit:
-    fit = Fit(problem, state)
-    gains = slice(2 * len(state))
-    normal = fit.normal[gains, gains]
-    ridge = (fit.mean_square + 1e-12 * normal.max()) * np.eye(len(normal))
-    step = np.zeros(len(fit.normal))
-    step[gains] = np.linalg.solve(normal + ridge, fit.model.gradient(fit.residual)[gains])
-    return Fit(problem, state.stepped(step))

@@ -103,7 +103,7 @@ def refine(fit: Fit, steps: int = 60, tolerance: float = 0.01) -> Fit:
         while True:
             damped = fit.normal.copy()
             damped.flat[:: len(damped) + 1] += damping * diagonal + pull
-            step = np.linalg.solve(damped, gradient)
+            step = np.asarray(np.linalg.solve(damped, gradient), dtype=float)
             promised = step @ (gradient + damping * diagonal * step) / fit.mean_square
             if not promised > tolerance:
                 return fit
@@ -115,6 +115,16 @@ def refine(fit: Fit, steps: int = 60, tolerance: float = 0.01) -> Fit:
         damping = max(damping * (0.1 if achieved > 0.6 else 1 if achieved > 0.25 else 4), 1e-12)
         fit = trial
     return fit
+
+
+def with_best_gains(problem: Problem, state: State) -> Fit:
+    fit = Fit(problem, state)
+    gains = slice(2 * len(state))
+    normal = fit.normal[gains, gains]
+    ridge = (fit.mean_square + 1e-12 * normal.max()) * np.eye(len(normal))
+    step = np.zeros(len(fit.normal))
+    step[gains] = np.linalg.solve(normal + ridge, fit.model.gradient(fit.residual)[gains])
+    return Fit(problem, state.stepped(step))
 
 
 def _offsets(state: State) -> Floats:

@@ -1,19 +1,24 @@
-"""Other directions that would explain a path about as well: mirror images and grating lobes."""
+"""Other explanations that fit about as well: mirror images, grating lobes, exchanged partners.
+
+No descent leads from one to another, so each is tried outright. One that wins replaces the fit,
+and one that loses narrowly is kept, to widen the error bars.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import Complexes, Floats
-from estimator.ml.layout import ENDS, End, facing
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.ml.layout import ENDS, RX, TX, End, facing
 from estimator.ml.model import Model, State
-from estimator.ml.order import with_best_gains
-from estimator.ml.refine import Fit, refine
+from estimator.ml.order import prune
+from estimator.ml.refine import Fit, Problem, refine, with_best_gains
 from estimator.ml.search import Search
 
 DECIDED = 12.0  # a log likelihood ratio beyond which the loser is forgotten
-_FEW_PATHS = 6  # up to here every path adapts to a rival; beyond, only the one concerned
+_NEIGHBOURS = 5  # paths that adapt to a rival; the others hold still
+_ALIKE = 0.5  # the coherence, at rest, above which two paths could exchange partners
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,6 @@ class Rival:
     """Another state, with the same paths in the same order, and the chance that it is the truth."""
 
     state: State
-    end: int
     probability: float
 
 
@@ -31,20 +35,36 @@ def probability(lead: float) -> float:
 
 
 def challenge(fit: Fit, search: Search) -> tuple[Fit, list[Rival]]:
-    """Try each path's rivals. Returns the best fit found, and the rivals it does not rule out."""
-    for _ in range(4):
-        start, rivals = fit, []
-        for end, path, direction in list(_candidates(fit, search)):
-            other = _moved(fit, end, path, direction)
-            lead = fit.lead_over(other)
-            if lead < -0.1:
-                fit = other
-            elif lead < DECIDED and _differs(other.state, fit, end, path):
-                rivals.append(Rival(other.state, end, probability(lead)))
-        if fit is start:
-            break
-        fit = refine(fit)
-    return fit, rivals
+    """Try every rival once. Returns the best fit found and, if that is `fit`, its close rivals."""
+    start, rivals = fit, []
+    names = np.arange(len(fit.state))  # each path's number in `start`
+    changed: set[int] = set()
+    likeness, threshold = _likeness(fit), search.threshold(len(names))
+    for paths, directions in [*_other_directions(fit, search), *_exchanges(fit, likeness)]:
+        if changed.intersection(paths):
+            continue
+        nearness = likeness[:, paths].prod(axis=0).max(axis=0)[names]
+        nearness[np.searchsorted(names, paths)] = 2
+        near = np.argsort(-nearness, kind="stable")[:_NEIGHBOURS]
+        near = near[(nearness[near] > 0.1) | (len(names) <= _NEIGHBOURS)]
+        before = _neighbourhood(fit, near)
+        moved = before.state.directions.copy()
+        moved[:, [names[near].tolist().index(path) for path in paths]] = directions
+        after = with_best_gains(before.problem, replace(before.state, directions=moved))
+        after = refine(after, steps=8, tolerance=0.1)
+        lead = before.lead_over(after)
+        if len(paths) > 1 and lead < 2 * threshold:
+            fewer = prune(after, threshold)
+            saved = threshold * (len(near) - len(fewer.state))
+            if saved > max(before.lead_over(fewer), 0):
+                after, lead = fewer, -saved
+        if lead < -0.5:
+            kept = np.delete(np.arange(len(names)), near[len(after.state) :])
+            changed.update(names[near].tolist())
+            fit, names = Fit(fit.problem, _merged(fit, near, after).only(kept)), names[kept]
+        elif lead < DECIDED and _apart(before.state, after.state):
+            rivals.append(Rival(_merged(fit, near, after), probability(lead)))
+    return (fit, rivals) if fit is start else (refine(fit, 20, 0.1), [])
 
 
 def seen_from(fit: Fit, end: int) -> Complexes:
@@ -52,40 +72,72 @@ def seen_from(fit: Fit, end: int) -> Complexes:
 
     Correlating this with a plane wave tests another direction for the path at that end.
     """
-    model, own = fit.model, fit.problem.layout.ends[end]
+    model = fit.model
     near, far = model.steering[end], model.steering[1 - end]
     far_power = (np.abs(far[..., 0]) ** 2).sum(axis=1)[:, None, None]
-    seen = facing(fit.residual, end) @ far.conj() + near * fit.state.gains * far_power
+    seen = facing(fit.residual, end) @ far.conj() + near * (fit.state.gains * far_power)
+    if model.plain:
+        return np.asarray(seen)
     # `near` is a plane wave times the chains and slot factors; match those and keep the wave.
-    factors = near[..., :1] * own.steering(fit.state.directions[end, :1]).conj()
-    return np.asarray(seen * factors.conj())
+    wave = fit.problem.layout.ends[end].steering(fit.state.directions[end, :1])
+    return np.asarray(seen * near[..., :1].conj() * wave)
 
 
-def _candidates(fit: Fit, search: Search) -> Iterator[tuple[int, int, Floats]]:
-    """(end, path, direction) wherever a quick look cannot rule the direction out."""
+def _other_directions(fit: Fit, search: Search) -> Iterator[tuple[list[int], Floats]]:
+    """([path], its directions [end, 1, 3]) wherever a quick look cannot rule a direction out."""
     layout, state = fit.problem.layout, fit.state
-    energy = np.abs(state.gains) ** 2 * fit.normal[0, 0] / fit.variance
+    energy = np.abs(state.gains) ** 2 * layout.entries / fit.variance
+    # A rival is refined before it is judged, so it may start well behind.
+    allowance = np.sqrt(np.maximum(0.7 - DECIDED / np.maximum(energy, 1e-9), 0.1))
     for end in ENDS:
-        surface, scanner, directions = layout.ends[end], search.scanners[end], state.directions[end]
+        surface, scanner = layout.ends[end], search.scanners[end]
         if surface.rank == 0:
             continue
         seen = seen_from(fit, end)
-        mirrors = directions * [1, 1, -1]
-        both = surface.steering(np.concatenate([directions, mirrors])).conj()
-        own, mirrored = np.abs(
-            np.einsum("snkl,snl->kl", both.reshape(*seen.shape[:2], 2, -1), seen)
-        )
-        # A rival is refined before it is judged, so it may start well behind.
-        needed = own * np.sqrt(np.clip(0.75 - DECIDED / np.maximum(energy, 1e-9), 0, 1))
-        for path in np.flatnonzero(mirrored >= needed):
-            yield end, int(path), mirrors[path]
-        if surface.rank == 1:
-            continue  # a cone of directions fits equally, as the error bars show
-        scores = np.abs(scanner.correlate(seen))
-        for known in (directions, mirrors):
-            scores[_separation(surface, scanner.directions, known) < 1.5] = 0
-        for path in np.flatnonzero(scores.max(axis=0) > needed):
-            yield end, int(path), scanner.directions[scores[:, path].argmax()]
+        mirrors = state.directions[end] * [1, 1, -1]
+        known = np.concatenate([state.directions[end], mirrors])
+        waves = surface.steering(known).conj().reshape(*seen.shape[:2], 2, -1)
+        own, mirrored = np.abs(np.einsum("snkl,snl->kl", waves, seen))
+        found = [(path, mirrors[path]) for path in np.flatnonzero(mirrored >= allowance * own)]
+        if surface.rank > 1:  # on a line a whole cone fits equally, as the error bars show
+            scores = np.abs(scanner.correlate(seen))
+            separation = _separation(surface, scanner.directions, known)
+            scores[separation.reshape(len(scores), 2, -1).min(axis=1) < 1.5] = 0
+            for path in np.flatnonzero(scores.max(axis=0) > allowance * own):
+                found.append((path, scanner.directions[scores[:, path].argmax()]))
+        for path, direction in found:
+            directions = state.directions[:, [path]]
+            directions[end] = direction
+            yield [int(path)], directions
+
+
+def _exchanges(fit: Fit, likeness: Floats) -> Iterator[tuple[list[int], Floats]]:
+    """(two paths, their directions with the departures exchanged) where that is hard to notice.
+
+    Each phase of training sees one end only at rest. If two paths look alike there at both ends,
+    as the reflections in a room often do, little shows which arrival goes with which departure.
+    """
+    alike = np.triu(likeness.min(axis=0) > _ALIKE, 1)
+    for first, second in np.argwhere(alike).tolist():
+        directions = fit.state.directions[:, [first, second]]
+        separations = [
+            _separation(fit.problem.layout.ends[end], directions[end], directions[end])[0, 1]
+            for end in ENDS
+        ]
+        if min(separations) > 0.2:  # otherwise the exchange changes next to nothing
+            directions[TX] = directions[TX, ::-1]
+            yield [first, second], directions
+
+
+def _likeness(fit: Fit) -> Floats:
+    """[end, path, path]: the squared coherence of the steering vectors in the commonest shape."""
+    likeness = np.empty((2, len(fit.state), len(fit.state)))
+    for end in ENDS:
+        labels = fit.problem.layout.ends[end].labels
+        steering = fit.model.steering[end][np.bincount(labels)[labels].argmax()]
+        gram = np.abs(steering.conj().T @ steering)
+        likeness[end] = (gram / gram[0, 0]) ** 2
+    return likeness
 
 
 def _separation(surface: End, first: Floats, second: Floats) -> Floats:
@@ -96,25 +148,32 @@ def _separation(surface: End, first: Floats, second: Floats) -> Floats:
     return np.asarray(squares - 2 * weighted @ second.T)
 
 
-def _differs(state: State, fit: Fit, end: int, path: int) -> bool:
-    """Whether a rival stayed apart, rather than sliding back to the fit's own direction."""
-    return bool(
-        np.linalg.norm(state.directions[end, path] - fit.state.directions[end, path]) > 0.02
-    )
+def _neighbourhood(fit: Fit, paths: Ints) -> Fit:
+    """The fit of some paths to what the others leave, with the nuisance terms taken out."""
+    problem, state = fit.problem, fit.state.only(paths)
+    if len(paths) == len(fit.state):
+        return Fit(problem, state)
+    residual = fit.residual
+    if state.phases is not None:
+        residual = residual * np.exp(-1j * state.phases)[:, None, None]
+    if state.log_chains is not None:
+        chains = np.exp(state.log_chains[RX][:, None] + state.log_chains[TX])
+        residual = residual * chains.conj() / np.mean(np.abs(chains) ** 2)
+    state = State(state.gains, state.directions)
+    data = residual + Model(problem.layout, state).matrices()
+    return Fit(Problem(problem.layout, data), state)
 
 
-def _moved(fit: Fit, end: int, path: int, direction: Floats) -> Fit:
-    """The best fit near the one in which a path has another direction at one end."""
-    problem, state = fit.problem, fit.state
-    directions = state.directions.copy()
-    directions[end, path] = direction
-    moved = replace(state, directions=directions)
-    if len(state) <= _FEW_PATHS:
-        return refine(with_best_gains(problem, moved), steps=10, tolerance=0.05)
-    index = np.array([path])
-    data = fit.residual + Model(problem.layout, state.only(index)).matrices()
-    alone = with_best_gains(replace(problem, data=data), moved.only(index))
-    found = refine(alone, steps=4, tolerance=0.1).state
-    gains = state.gains.copy()
-    gains[path], directions[:, path] = found.gains[0], found.directions[:, 0]
-    return Fit(problem, replace(found, gains=gains, directions=directions))
+def _merged(fit: Fit, paths: Ints, local: Fit) -> State:
+    """The state of `fit` with the first of `paths` replaced by those of `local`."""
+    gains, directions = fit.state.gains.copy(), fit.state.directions.copy()
+    places = paths[: len(local.state)]
+    gains[places], directions[:, places] = local.state.gains, local.state.directions
+    nuisance = local.state if len(paths) == len(fit.state) else fit.state
+    return replace(nuisance, gains=gains, directions=directions)
+
+
+def _apart(first: State, second: State) -> bool:
+    """Whether a rival stayed apart, rather than sliding back to the same paths in some order."""
+    gaps = np.abs(first.directions[:, :, None] - second.directions[:, None]).max(axis=(0, 3))
+    return bool(gaps.min(axis=1).max() > 0.02)

@@ -17,31 +17,43 @@ class Search:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.scanners = tuple(Scanner(end) for end in layout.ends)
-        self._blocks: list[tuple[Block, Singles]] = []
+        self.blocks: list[Block] = []
+        self._resting: list[Singles] = []
         room = _LARGEST_FACTORS
         directions = sum(len(scanner.directions) for scanner in self.scanners)
-        for block in sorted(layout.blocks, key=lambda block: block.slots.start - block.slots.stop):
-            if room > 0 or len(self._blocks) < 2:
-                table = self.scanners[1 - block.moving].table(block.slots.start)
-                self._blocks.append((block, table))
-                room -= directions * table.shape[1]
-        self.threshold = _threshold(layout)
+        for block in layout.largest_blocks:
+            if room > 0 or len(self.blocks) < 2:
+                self.blocks.append(block)
+                self._resting.append(self.scanners[1 - block.moving].table(block.slots.start))
+                room -= directions * self._resting[-1].shape[1]
+        self.share = sum(map(len, self.blocks)) / len(layout.order)  # of the slots
+        self._noise_peak = _noise_peak(layout)
 
-    def strongest(self, residual: Complexes) -> Floats:
-        """The directions [end, 3] of the strongest path in `residual` [slot, rx, tx].
+    def threshold(self, paths: int) -> float:
+        """What one path among so many must explain, in noise variances, to be believed.
 
-        The correlation with every pair of directions is a product P Qᵀ of two thin matrices. Only
-        the rows and columns that hold most energy are multiplied out.
+        A scene that has shown many paths surely has more, so less proof is asked there.
+        """
+        return self._noise_peak - min(max(0.5 * (paths - 8), 0), 6)
+
+    def factors(self, residual: Complexes) -> tuple[list[Singles], dict[int, Floats]]:
+        """Thin P and Q, with P Qᵀ the correlation of `residual` with every pair of directions.
+
+        Also, for each end that moves, the energy [direction] that it sees by itself.
         """
         factors: tuple[list[Singles], ...] = ([], [])
         energy: dict[int, Floats] = {}
-        for block, table in self._blocks:
+        for block, table in zip(self.blocks, self._resting, strict=True):
             end = block.moving
             seen = self.scanners[end].correlate(block.stack(residual), block.slots)
             energy[end] = energy.get(end, np.zeros(1)) + energies(seen)
             factors[end].append(seen)
             factors[1 - end].append(table)
-        thin = [np.concatenate(parts, axis=1) for parts in factors]
+        return [np.concatenate(parts, axis=1) for parts in factors], energy
+
+    def strongest(self, residual: Complexes) -> Floats:
+        """The directions [end, 3] of the strongest path in `residual` [slot, rx, tx]."""
+        thin, energy = self.factors(residual)
         best, directions = -1.0, np.empty((2, 3))
         for end, ranking in energy.items():
             count = min(_SHORTLIST, len(ranking))
@@ -85,7 +97,7 @@ def project(
     return complex(match / norm), float(abs(match) ** 2 / norm)
 
 
-def _threshold(layout: Layout) -> float:
+def _noise_peak(layout: Layout) -> float:
     """The energy, in noise variances, that the best path in pure noise passes 1 time in 200.
 
     The correlation is a smooth random field over the directions, so its peak passes t with a

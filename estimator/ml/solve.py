@@ -11,6 +11,7 @@ from estimator.ml.refine import Fit, Problem, refine
 from estimator.ml.rivals import Rival, challenge
 from estimator.ml.search import Search
 
+_ATTEMPTS = 5
 _TRIAL_PATHS = 6  # starts are compared with this many paths, before the best is finished
 
 
@@ -30,14 +31,16 @@ def solve(
         level = tuple(np.zeros(end.elements, dtype=complex) for end in problem.layout.ends)
         fit = first_path(problem, search, phases, level)
         fit = _best_start(fit, search, min(most, paths or most, _TRIAL_PATHS), noise)
-    for _ in range(3):
-        start = choose_paths(fit, search, paths, most)
-        fit, rivals = challenge(start, search)
+    fit = choose_paths(fit, search, paths, most)
+    for _ in range(_ATTEMPTS):
+        start = fit
+        fit, rivals = challenge(fit, search)
         if _uncalibrated(fit) and len(fit.state) <= 2 * _TRIAL_PATHS:
-            fit, turned = chains.turn(fit, search, tries=5)
-            rivals += turned
-        if fit.lead_over(start) < search.threshold / 2:
+            turned, others = chains.turn(fit, search, tries=5)
+            fit, rivals = turned, rivals + others if turned is fit else []
+        if fit is start:
             break
+        fit = choose_paths(fit, search, paths, most)
     if problem.chain_spread is not None:
         problem = replace(problem, chain_spread=chains.spread_of(fit.state))
         fit = refine(Fit(problem, chains.centred(fit.state)))
@@ -68,7 +71,7 @@ def _best_start(fit: Fit, search: Search, paths: int, noise: float | None) -> Fi
         other = grow(other, search, 1, paths, steps=15)
         # Azimuths that the calibration gives are given up only for a clearly better fit.
         extra = len(other.state) - len(fit.state) + calibrated
-        if other.lead_over(fit) > extra * search.threshold:
+        if other.lead_over(fit) > extra * search.threshold(paths):
             fit, calibrated = other, False
         if not calibrated and _reaches_noise(fit, noise):
             break

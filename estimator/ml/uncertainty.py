@@ -88,11 +88,10 @@ def describe(
     for rival in rivals:
         other = rival.state.only(order)
         channel = Channel(**_paths(layout, other, scale, carrier_hz))
-        cosines = (other.directions[rival.end] * state.directions[rival.end]).sum(axis=1)
-        angles = np.arccos(np.clip(cosines, -1, 1))
+        angles = np.arccos(np.clip((other.directions * state.directions).sum(axis=2), -1, 1))
         squares[0] += rival.probability * np.abs(channel.gains - fields["gains"]) ** 2
-        squares[1 + rival.end] += rival.probability * angles**2
-        doubts[rival.end] = np.maximum(doubts[rival.end], rival.probability * (angles > 0.1))
+        squares[1:] += rival.probability * angles**2
+        doubts = np.maximum(doubts, rival.probability * (angles > 0.1))
         others.append((rival.probability, channel))
     # Nothing is less known than a phase, or a direction, drawn at random.
     unknown_phase = 2 * np.abs(fields["gains"]) ** 2 + scale**2 * own.diagonal()[:paths].clip(max=1)
