@@ -6,7 +6,7 @@ guard on either side.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -97,10 +97,15 @@ class Pilot:
 
     def waveform(self, senders: Ints, channels: int, code_length: int = SLOT_CODE) -> Samples:
         """A burst [channel, sample] in which channel `senders[cell]` alone is on in each cell."""
-        lead_in, header = self.guard // self.length, self.header(code_length) // self.length
-        sending = np.concatenate(
-            [np.full(header, senders[0]), np.repeat(senders, self.cell // self.length)]
-        )
-        signs = (sending == np.arange(channels)[:, None]).astype(np.complex64)
-        signs[:, lead_in:header] *= code(code_length)
-        return np.asarray(signs[:, :, None] * self.symbol).reshape(channels, -1)
+        return _waveform(self, tuple(senders.tolist()), channels, code_length)
+
+
+@lru_cache(maxsize=8)
+def _waveform(pilot: Pilot, senders: tuple[int, ...], channels: int, code_length: int) -> Samples:
+    lead_in, header = pilot.guard // pilot.length, pilot.header(code_length) // pilot.length
+    sending = np.append(np.full(header, senders[0]), np.repeat(senders, pilot.cell // pilot.length))
+    signs = (sending == np.arange(channels)[:, None]).astype(np.complex64)
+    signs[:, lead_in:header] *= code(code_length)
+    samples = np.asarray(signs[:, :, None] * pilot.symbol).reshape(channels, -1)
+    samples.flags.writeable = False
+    return samples

@@ -44,6 +44,7 @@ class Air:
         tx_error = 0.0 if setup.synchronised else self._flaws.frequency_offset / world.carrier_hz
         self._clock_speeds: dict[End, float] = {"rx": 1.0, "tx": 1.0 + tx_error}
         self._walked = (0.0, 0.0)
+        self._cycles = np.fft.fftfreq(setup.pilot.length)
         self._cached: tuple[tuple[float, float], Complexes, Samples] | None = None
         self.faults = Faults()
 
@@ -137,31 +138,28 @@ class Air:
         if low >= high or abs(tx.frequency_hz - rx.frequency_hz) > rx.rate_hz:
             return
 
-        # Cut the burst wherever a block begins or a switch changes.
-        rx_edges, tx_edges = rx.steps[1:, 0] - (start + first), tx.steps[1:, 0] - sent
-        cuts = np.concatenate([[low], np.arange(0, high, block), rx_edges, tx_edges])
-        cuts = np.unique(cuts[(cuts >= low) & (cuts < high)])
-        rx_states = self._ports("rx", rx.steps[np.searchsorted(rx_edges, cuts, "right"), 1])
-        tx_states = self._ports("tx", tx.steps[np.searchsorted(tx_edges, cuts, "right"), 1])
-
         if burst.shape[1] % block:
             burst = np.pad(burst, ((0, 0), (0, -burst.shape[1] % block)))
-        blocks = burst.reshape(len(burst), -1, block)
+        blocks = np.ascontiguousarray(burst).reshape(len(burst), -1, block)
+        # Between a change of block and a change of switch, the Rx hears one block over and over.
+        bits = blocks.view(np.int64)
+        changes = block * (1 + np.flatnonzero((bits[:, 1:] != bits[:, :-1]).any(axis=(0, 2))))
+        rx_edges, tx_edges = rx.steps[1:, 0] - (start + first), tx.steps[1:, 0] - sent
+        cuts = np.sort(np.concatenate([[low], changes, rx_edges, tx_edges]))
+        cuts = cuts[(cuts >= low) & (cuts < high)]
+        rx_states = self._ports("rx", rx.steps[rx_edges.searchsorted(cuts, "right"), 1])
+        tx_states = self._ports("tx", tx.steps[tx_edges.searchsorted(cuts, "right"), 1])
+
         gain = 10 ** ((tx.gain_db - self._setup.radios["tx"].nominal_gain) / 20)
-        ramp = gain * np.exp(-2j * np.pi * np.fft.fftfreq(block) * (origin - first))
-        table = self._table()
-        spectra = np.zeros((len(samples), len(cuts), block), np.complex64)
-        for channel, phase in enumerate(tx.phases):
-            on = slice(None) if len(blocks) == 1 else blocks[channel].any(axis=1)[cuts // block]
-            sending = fft.fft(blocks[channel, cuts[on] // block])
-            sending *= (ramp * np.exp(1j * phase)).astype(np.complex64)
-            spectra[:, on] += table[channel][:, rx_states[on], tx_states[on]] * sending
+        turns = tx.phases[:, None] - 2 * np.pi * self._cycles * (origin - first)
+        sending = fft.fft(blocks[:, cuts // block])
+        sending *= (gain * np.exp(1j * turns)).astype(np.complex64)[:, None]
+        spectra = (self._table()[:, :, rx_states, tx_states] * sending[:, None]).sum(axis=0)
         pieces = fft.ifft(spectra, overwrite_x=True).reshape(len(samples), -1)
-        if len(cuts) * block != high - low:
-            ends = np.append(cuts[1:], high)
-            shifts = (np.arange(len(cuts)) - cuts // block) * block
-            pieces = pieces.take(np.arange(low, high) + np.repeat(shifts, ends - cuts), axis=1)
-        samples[:, first + low : first + high] += pieces
+        lengths = np.append(cuts[1:], high) - cuts
+        index = np.arange(0, pieces.shape[1], block).repeat(lengths)
+        index += np.arange(low, high) & (block - 1)
+        samples[:, first + low : first + high] = pieces.take(index, axis=1)
 
     def _turn(self, samples: Samples, start: int) -> None:
         """Apply the difference between the two oscillators."""
@@ -172,13 +170,14 @@ class Air:
         if not (offset_hz or self._flaws.phase_drift):
             return
         times = rx.clock_zero + (start + np.arange(0, length, _WALK_STEP)) / rx.rate_hz
-        intervals = np.maximum(np.diff(times, prepend=self._walked[0]), 0)
-        steps = self._wander.standard_normal(len(times)) * np.sqrt(intervals)
-        walk = self._walked[1] + self._flaws.phase_drift * np.cumsum(steps)
+        steps = self._wander.standard_normal(len(times))
+        steps[0] *= math.sqrt(max(times[0] - self._walked[0], 0.0))
+        steps[1:] *= math.sqrt(_WALK_STEP / rx.rate_hz)
+        walk = self._walked[1] + self._flaws.phase_drift * steps.cumsum()
         self._walked = times[-1], walk[-1]
         coarse = np.exp(1j * (walk + 2 * np.pi * offset_hz * times)).astype(np.complex64)
         fine = np.exp(2j * np.pi * offset_hz * np.arange(_WALK_STEP) / rx.rate_hz)
-        samples *= np.outer(coarse, fine.astype(np.complex64)).reshape(-1)[:length]
+        samples *= (coarse[:, None] * fine.astype(np.complex64)).reshape(-1)[:length]
 
     @property
     def _flight_s(self) -> float:
@@ -203,7 +202,7 @@ class Air:
             return cached[2]
         rx, tx, block = self._setup.layout.rx, self._setup.layout.tx, self._setup.pilot.length
         delays = self._world.paths.delays_s - self._flight_s
-        delayed = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(block, 1 / rate)))
+        delayed = np.exp(-2j * np.pi * np.outer(delays, self._cycles * rate))
         response = np.zeros((rx.channels * rx.states, tx.channels * tx.states, block), np.complex64)
         cabled = self._through_cables("tx", self._through_cables("rx", shares, 1), 2)
         response[: rx.count, : tx.count] = np.tensordot(cabled, delayed, (0, 0))
