@@ -1,0 +1,152 @@
+"""A serial port that is opened exclusively, traced, and never waited on for ever."""
+
+import errno
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+import serial
+from serial.tools import list_ports
+
+from drivers.actuators.settings import SerialSettings
+from drivers.errors import DeviceError, LinkError
+from drivers.protocols import Context
+
+_READ_SLICE = 0.02
+_WRITE_TIMEOUT = 10.0
+_LONGEST_LINE = 1024
+_POLOLU = 0x1FFB
+_CHECK_CABLE = "Check the cable and the controller's power."
+
+
+class SerialLine:
+    """Raises `LinkError` for whatever goes wrong with the port itself."""
+
+    def __init__(self, settings: SerialSettings, context: Context) -> None:
+        self.label = f"{context.name} on {settings.port}"
+        self._settings, self._context = settings, context
+        self.path = _find_port(settings.port, self.label)
+        try:
+            self._port = serial.Serial(
+                self.path,
+                settings.baud_rate,
+                timeout=_READ_SLICE,
+                write_timeout=_WRITE_TIMEOUT,
+                exclusive=True,
+            )
+        except Exception as error:  # pyserial lets termios.error through, which Windows lacks.
+            raise _failure_to_open(self.label, error) from error
+
+    def usb_serial(self) -> str:
+        """The USB serial number, if the port was named by it."""
+        port = self._settings.port
+        return port.removeprefix("usb:").strip() if port.startswith("usb:") else ""
+
+    def write(self, data: bytes) -> None:
+        self._require_open()
+        if self._context.trace:
+            self._context.trace(self._context.name, "sent", data)
+        try:
+            self._port.write(data)
+        except OSError as error:
+            raise self._lost(error) from error
+
+    def pending(self) -> bytes:
+        """What has already arrived."""
+        return self._read(at_least=0)
+
+    def listen(self, extra_bytes: int = 0) -> Iterator[bytes]:
+        """Yield what arrives, often nothing, for `timeout` and the wire time of `extra_bytes`.
+
+        Time during which this process did not run is not counted against the device.
+        """
+        remaining = self._settings.timeout + 10 * extra_bytes / self._settings.baud_rate
+        before = time.monotonic()
+        while remaining > 0:
+            yield self._read(at_least=1)
+            now = time.monotonic()
+            remaining -= min(now - before, 2 * _READ_SLICE)
+            before = now
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.close()
+
+    def _read(self, at_least: int) -> bytes:
+        self._require_open()
+        try:
+            data = bytes(self._port.read(self._port.in_waiting or at_least))
+            if data:
+                data += self._port.read(self._port.in_waiting)
+        except OSError as error:
+            raise self._lost(error) from error
+        if data and self._context.trace:
+            self._context.trace(self._context.name, "received", data)
+        return data
+
+    def _require_open(self) -> None:
+        if not self._port.is_open:
+            raise LinkError(self.label, "the port has been closed")
+
+    def _lost(self, error: OSError) -> LinkError:
+        return LinkError(self.label, f"the connection is lost: {error}", _CHECK_CABLE)
+
+
+class LineSplitter:
+    """Cuts a stream into lines that end in LF. Holds back an unfinished one, of bounded size."""
+
+    def __init__(self) -> None:
+        self._unfinished = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        *lines, rest = (self._unfinished + data).split(b"\n")
+        self._unfinished = rest[-_LONGEST_LINE:]
+        return [text for line in lines if (text := line.strip(b"\r")[-_LONGEST_LINE:])]
+
+    def clear(self) -> None:
+        self._unfinished = b""
+
+
+def _find_port(name: str, label: str) -> str:
+    if not name.startswith("usb:"):
+        return name
+    wanted = name.removeprefix("usb:").strip().casefold()
+    ports = [port for port in list_ports.comports() if port.serial_number]
+    # A location ends in the number of the USB interface.
+    matches = sorted(
+        (port for port in ports if port.serial_number.casefold() == wanted),
+        key=lambda port: (port.location or "", len(port.device), port.device),
+    )
+    if not matches:
+        present = ", ".join(f"usb:{port.serial_number} ({port.device})" for port in ports)
+        raise LinkError(
+            label,
+            "no USB port has this serial number",
+            f"Plug it in. Present: {present or 'none'}.",
+        )
+    # The first of a Maestro's two ports is its Command Port.
+    if len(matches) > (2 if matches[0].vid == _POLOLU else 1):
+        raise DeviceError(
+            label,
+            f"several ports have this serial number: {', '.join(p.device for p in matches)}",
+            "Name the port by its path; those in /dev/serial/by-path do not change between boots.",
+        )
+    return str(matches[0].device)
+
+
+def _failure_to_open(label: str, error: Exception) -> DeviceError:
+    code = getattr(error, "errno", None)
+    # Windows reports a port in use as a PermissionError, inside pyserial's message.
+    if code in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in str(error):
+        return DeviceError(label, "the port is in use", "Close the program that has it open.")
+    if code == errno.EACCES:
+        return DeviceError(
+            label,
+            "no permission to open the port",
+            "Join the group that owns it (dialout or uucp), then log in again.",
+        )
+    return LinkError(
+        label,
+        "there is no such port" if code == errno.ENOENT else f"the port cannot be opened: {error}",
+        f"{_CHECK_CABLE} `python -m serial.tools.list_ports -v` lists the ports.",
+    )
