@@ -126,6 +126,7 @@ class ScpiAnalyser:
             "power_dbm": power_dbm,
         }
         self.switch_off()
+        self._scpi.errors()
         for command in (*self._dialect.set_up, *_RAW_SWEEPS):
             cure = "Check `model` and `parameter`."
             self._scpi.command(command.format(parameter=settings.parameter), cure)
@@ -145,8 +146,9 @@ class ScpiAnalyser:
         if changed:
             problem = f"its {changed[0]} has changed since the round began"
             raise LinkError(self.label, problem, "It restarted, or someone else is using it.")
+        self._scpi.errors()  # Those from before this slot say nothing about it.
         self._scpi.command("OUTP ON", "Look for a message on its screen.")
-        if self._dialect.faults:  # Reading clears the events from before this slot.
+        if self._dialect.faults:  # Reading clears the old events too.
             self._scpi.ask([f"{_INTEGRITY}?"], parse_integer)
 
     def switch_off(self) -> None:
