@@ -1,0 +1,196 @@
+"""The bench file: which devices there are, where they are, and what they may do."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+import sim_backends
+from drivers.arrays import Floats
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.limits import Envelope
+from drivers.protocols import ENDS, End
+from drivers.radio.settings import RadioSounderSettings
+from drivers.radio.setup import RadioSetup
+from drivers.settings import Frequency, Settings, SwitchSettings
+from drivers.units import SPEED_OF_LIGHT, parse_quantity
+from estimator.geometry import grid
+from hil.config.end import EndSettings
+from hil.config.validation import apply_overrides, lookup, validate
+from hil.errors import InputError
+from hil.files.path_list import read_path_list
+from hil.files.toml import read_toml
+from sim_backends.scene import Paths
+from sim_backends.settings import SimSettings
+
+Carrier = Annotated[Frequency, Field(ge=1e8, le=1e12)]
+
+_SOUNDERS: dict[str, type[Settings]] = {"radio": RadioSounderSettings, "analyser": AnalyserSettings}
+
+
+def _by_kind(table: Any, info: ValidationInfo) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError("must be a table")
+    kind = str(lookup(table, "kind") or "radio").lower().replace("analyzer", "analyser")
+    if kind not in _SOUNDERS:
+        raise ValueError(f'kind must be "radio" or "analyser", not "{kind}"')
+    others = {key: value for key, value in table.items() if key.lower() != "kind"}
+    return _SOUNDERS[kind].model_validate({"kind": kind, **others}, context=info.context)
+
+
+class BenchSettings(Settings):
+    """The top of a bench file."""
+
+    name: str = ""
+    """Shown in reports."""
+    carrier: Carrier
+    """The frequency on the air. Every `lambda` in the bench and its campaigns is its wavelength."""
+    calibration: str = "calibration"
+    """A calibration file, or the folder that holds them, relative to the bench file."""
+    matched_chains: bool = False
+    """All cables and switch ports are alike. Otherwise, if not calibrated, they are fitted."""
+    rx: EndSettings
+    tx: EndSettings
+    sounder: Annotated[RadioSounderSettings | AnalyserSettings, BeforeValidator(_by_kind)] = (
+        RadioSounderSettings()
+    )
+    sim: SimSettings = SimSettings()
+
+    def end(self, end: End) -> EndSettings:
+        return self.rx if end == "rx" else self.tx
+
+    @property
+    def counts(self) -> dict[End, int]:
+        return {end: self.end(end).count for end in ENDS}
+
+    def radio_setup(self) -> RadioSetup | None:
+        """Everything about sounding with radios, or None on a bench with an analyser."""
+        if not isinstance(self.sounder, RadioSounderSettings):
+            return None
+        radios = {end: radio for end in ENDS if (radio := self.end(end).radio) is not None}
+        for end in ENDS:
+            if end not in radios:
+                raise ValueError(f'{end}.radio: this table is missing, and sounder.kind is "radio"')
+        switches = {end: self.end(end).switch for end in ENDS}
+        return RadioSetup(self.sounder, radios, switches, self.counts, self.carrier)
+
+    @model_validator(mode="after")
+    def _sounder_reaches_every_element(self) -> Self:
+        if self.radio_setup() is not None:
+            return self
+        for end, count in self.counts.items():
+            switch = self.end(end).switch
+            states = switch.states if isinstance(switch, SwitchSettings) else 1
+            if states != count:
+                raise ValueError(
+                    f"{end}.switch: an analyser needs a VISA switch with one state for each of the "
+                    f"{count} elements; this has {states}"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _defects_name_real_elements(self) -> Self:
+        for end, defects in zip(ENDS, (self.sim.rx_defects, self.sim.tx_defects), strict=True):
+            if (last := max(defects.elements, default=0)) >= self.counts[end]:
+                raise ValueError(f"sim.{end}_defects: there is no element {last}")
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """A checked bench file. Make one with `load_bench`."""
+
+    source: Path
+    table: Mapping[str, Any] = field(repr=False)
+    """As typed, which is what a run stores."""
+    settings: BenchSettings = field(repr=False)
+    traced: Paths | None = field(repr=False)
+    """The path list that the scene names, if it names one."""
+
+    @property
+    def carrier_hz(self) -> float:
+        return self.settings.carrier
+
+    @property
+    def wavelength(self) -> float:
+        return SPEED_OF_LIGHT / self.carrier_hz
+
+    @property
+    def calibration_path(self) -> Path:
+        return beside(self.source, self.settings.calibration)
+
+    @cached_property
+    def radio_setup(self) -> RadioSetup | None:
+        return self.settings.radio_setup()
+
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether the sounder's phase holds from slot to slot."""
+        return self.radio_setup is None or self.radio_setup.keeps_phase
+
+    def end(self, end: End) -> EndSettings:
+        return self.settings.end(end)
+
+    def envelope(self, end: End) -> Envelope:
+        surface = self.end(end)
+        return Envelope(end, surface.nx, surface.nz, surface.limits)
+
+    def flat(self, end: End) -> Floats:
+        """Rest positions [element, 3] in metres, in the surface's own frame."""
+        surface = self.end(end)
+        return grid(surface.nx, surface.nz, surface.pitch[0], surface.pitch[-1])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that stands without the files it came from."""
+        scene = None
+        if self.traced is not None:
+            scene = {f.name: getattr(self.traced, f.name).tolist() for f in fields(Paths)}
+            scene["gains"] = [[gain.real, gain.imag] for gain in scene["gains"]]
+        return {"source": str(self.source.absolute()), "table": self.table, "scene": scene}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Bench":
+        source, traced = Path(data["source"]), None
+        if data["scene"] is not None:
+            arrays = {name: np.array(values) for name, values in data["scene"].items()}
+            traced = Paths(**arrays | {"gains": arrays["gains"] @ [1, 1j]})
+        return cls(source, data["table"], _validate(data["table"], source), traced)
+
+
+def load_bench(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Bench:
+    """Read and check a bench file. `overrides` maps dotted keys to values, as typed in the file."""
+    source = Path(path)
+    table = apply_overrides(read_toml(source), overrides or {})
+    if lookup(table, "bench") is not None:
+        raise InputError(f"{source}: this is a campaign file, and a bench file is needed here")
+    settings = _validate(table, source)
+    scene, traced = settings.sim.scene, None
+    if scene.example is not None:
+        examples = Path(sim_backends.__file__).parent / "scenes"
+        traced = read_path_list(examples / f"{scene.example}.json")
+    elif scene.file is not None:
+        try:
+            traced = read_path_list(beside(source, scene.file))
+        except InputError as error:
+            raise InputError(f"{source}: sim.scene.file: {error}") from None
+    return Bench(source, table, settings, traced)
+
+
+def beside(source: Path, name: str) -> Path:
+    """The file that `source` refers to by `name`, which may be written the Windows way."""
+    return source.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def _validate(table: Mapping[str, Any], source: Path) -> BenchSettings:
+    # With a bad carrier, any wavelength will do: its own error should be the only one.
+    wavelength = 0.01
+    with suppress(ValueError):
+        carrier = parse_quantity(str(lookup(table, "carrier")), "frequency")
+        wavelength = SPEED_OF_LIGHT / carrier if 1e8 <= carrier <= 1e12 else wavelength
+    return validate(BenchSettings, table, source, wavelength)

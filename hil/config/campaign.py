@@ -1,0 +1,193 @@
+"""The campaign file: what to measure."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictInt, model_validator
+
+from drivers.arrays import Floats
+from drivers.errors import LimitError
+from drivers.protocols import ENDS, End
+from drivers.settings import AS_LIST, Decibels, Duration, Length, Settings
+from hil.config.bench import Bench, Carrier, beside, load_bench
+from hil.config.validation import apply_overrides, lookup, validate
+from hil.errors import InputError
+from hil.files.shape_table import read_shapes
+from hil.files.toml import read_toml
+
+MAX_PHASE_SLOTS = 10_000
+MAX_ROUNDS = 1_000_000
+
+Slots = Annotated[StrictInt, Field(ge=0, le=MAX_PHASE_SLOTS)]
+Reach = Annotated[Length, Field(ge=0)]
+_ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+
+
+class ProtocolSettings(Settings):
+    """The slots of one round: `[protocol]`."""
+
+    rx_slots: Slots = 10
+    """I, the slots that morph the Rx while the Tx rests."""
+    tx_slots: Slots = 10
+    """J, the slots that morph the Tx while the Rx rests."""
+    check_slots: Slots = 3
+    """Slots with new shapes at both ends. They are kept out of the fit, and score it."""
+    crossed_slots: Slots = 0
+    """Check slots that pair a trained Rx shape with a trained Tx shape, to score Algorithm 1."""
+    shapes: Annotated[Literal["separable", "random", "sweep"], _ANY_CASE] = "separable"
+    """How training shapes are drawn. Algorithm 1 needs separable ones; sweep moves least."""
+    range: Reach | None = None
+    """The largest displacement of a drawn shape. All that the limits allow, if omitted."""
+    shorten_motion: bool = True
+    """Put drawn shapes in an order that shortens motion."""
+    rx_shapes: str | None = None
+    """A table of your own Rx shapes, measured in its order, in place of `rx_slots` drawn ones."""
+    tx_shapes: str | None = None
+    """The same for the Tx."""
+    shape_unit: str | None = None
+    """The unit of those tables, if they do not give it."""
+    target_error: Decibels | None = Field(default=None, lt=0)
+    """End each phase as soon as the error bars promise this NMSE at unseen shapes."""
+
+
+class SweepSettings(Settings):
+    """Lists of values: `[sweep]`. Each round is measured at every combination of them."""
+
+    range: Annotated[tuple[Reach, ...], AS_LIST] = ()
+    """Morphing ranges."""
+    rx_slots: Annotated[tuple[Slots, ...], AS_LIST] = ()
+    """Values of I."""
+    tx_slots: Annotated[tuple[Slots, ...], AS_LIST] = ()
+    """Values of J."""
+    carrier: Annotated[tuple[Carrier, ...], AS_LIST] = ()
+    """Carriers. Lengths in `lambda` stay those of the bench's own carrier."""
+    tx_gain: Annotated[tuple[Decibels, ...], AS_LIST] = ()
+    """Gains of the Tx radio, or offsets on an analyser's power."""
+
+
+class EstimationSettings(Settings):
+    """How each round is fitted: `[estimation]`."""
+
+    paths: StrictInt | None = Field(default=None, ge=1)
+    """The number of paths. Chosen from the data, if omitted."""
+
+
+class OptimizeSettings(Settings):
+    """Ending each round at its best shapes: `[optimize]`."""
+
+    objective: Annotated[Literal["none", "beamforming", "capacity"], _ANY_CASE] = "none"
+    """What to maximise. With one, the flat and the best shapes are both measured."""
+    surfaces: Annotated[Literal["both", "rx", "tx"], _ANY_CASE] = "both"
+    """Which surfaces may morph."""
+    snr: Decibels = Field(default=10.0, ge=-60, le=100)
+    """For capacity: the mean SNR of one entry of the flat channel."""
+
+
+class RecoverySettings(Settings):
+    """How much trouble a run rides out: `[recovery]`."""
+
+    slot_retries: StrictInt = Field(default=3, ge=0, le=100)
+    """Further tries at a slot after doubtful samples or a missed position."""
+    reconnects: StrictInt = Field(default=5, ge=0, le=10_000)
+    """Times that the devices are opened again for one round, before the run fails."""
+    wait: Duration = Field(default=5.0, ge=0, le=86_400)
+    """The pause before opening them again."""
+
+
+class CampaignSettings(Settings):
+    """The top of a campaign file."""
+
+    bench: str
+    """The bench file, relative to this one."""
+    name: str = ""
+    """Shown in reports."""
+    notes: str = ""
+    """Shown in reports."""
+    seed: StrictInt = Field(default=1, ge=0)
+    """Draws the shapes and, in simulation, the noise."""
+    rounds: StrictInt = Field(default=1, ge=1, le=MAX_ROUNDS)
+    """Rounds at each point of the sweep."""
+    interval: Duration = Field(default=0.0, ge=0, le=7 * 86_400)
+    """The least time from the start of one round to the start of the next."""
+    keep_samples: bool = False
+    """Keep each slot's IQ samples as SigMF."""
+    protocol: ProtocolSettings = ProtocolSettings()
+    sweep: SweepSettings = SweepSettings()
+    estimation: EstimationSettings = EstimationSettings()
+    optimize: OptimizeSettings = OptimizeSettings()
+    recovery: RecoverySettings = RecoverySettings()
+
+    @property
+    def total_rounds(self) -> int:
+        return self.rounds * math.prod(len(values) or 1 for _, values in self.sweep)
+
+    @model_validator(mode="after")
+    def _sweep_makes_sense(self) -> Self:
+        if self.total_rounds > MAX_ROUNDS:
+            raise ValueError(f"sweep: {self.total_rounds:,} rounds; the limit is {MAX_ROUNDS:,}")
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """A checked campaign file with its bench. Make one with `load_campaign`."""
+
+    source: Path
+    table: Mapping[str, Any] = field(repr=False)
+    settings: CampaignSettings = field(repr=False)
+    bench: Bench
+    own_shapes: Mapping[End, Floats] = field(repr=False)
+    """The user's training shapes [shape, element], for the ends that have a table."""
+
+
+def load_campaign(
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    bench: Bench | None = None,
+) -> Campaign:
+    """Read and check a campaign file, its bench and its shape tables.
+
+    `overrides` maps dotted keys to values, as `--set` does. `bench` replaces the one it names.
+    """
+    source = Path(path)
+    table = apply_overrides(read_toml(source), overrides or {})
+    if lookup(table, "rx") is not None:
+        raise InputError(f"{source}: this is a bench file, and a campaign file is needed here")
+    label = f"{source} (with {', '.join(overrides)} overridden)" if overrides else source
+    if bench is None:
+        # The wavelength comes from the bench, which this file names: a first pass finds it.
+        bench_path = beside(source, validate(CampaignSettings, table, label, 0.01).bench)
+        if not bench_path.is_file():
+            raise InputError(f"{label}: bench: there is no file {bench_path}")
+        bench = load_bench(bench_path)
+    settings = validate(CampaignSettings, table, label, bench.wavelength)
+    tables = dict(
+        zip(ENDS, (settings.protocol.rx_shapes, settings.protocol.tx_shapes), strict=True)
+    )
+    own_shapes = {
+        end: _read_own_shapes(source, name, end, bench, settings.protocol.shape_unit)
+        for end, name in tables.items()
+        if name is not None
+    }
+    return Campaign(source, table, settings, bench, own_shapes)
+
+
+def _read_own_shapes(source: Path, name: str, end: End, bench: Bench, unit: str | None) -> Floats:
+    key, path = f"{source}: protocol.{end}_shapes", beside(source, name)
+    try:
+        shapes = read_shapes(path, bench.end(end).count, bench.wavelength, unit)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    if len(shapes) > MAX_PHASE_SLOTS:
+        raise InputError(f"{key}: {len(shapes):,} shapes; the limit is {MAX_PHASE_SLOTS:,}")
+    envelope = bench.envelope(end)
+    for number, shape in enumerate(shapes, start=1):
+        try:
+            envelope.check(shape)
+        except LimitError as error:
+            raise InputError(f"{key}: {path}, shape {number}: {error}") from None
+    return shapes

@@ -1,0 +1,138 @@
+"""The `[rx]` and `[tx]` tables of a bench file."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, StrictInt, ValidationInfo, model_validator
+
+from drivers.arrays import Floats
+from drivers.errors import LimitError
+from drivers.limits import Envelope, LimitSettings
+from drivers.radio.settings import GpioSwitchSettings, UsrpSettings
+from drivers.registry import Kind, settings_model
+from drivers.settings import (
+    AS_LIST,
+    ActuatorSettings,
+    Angle,
+    GaugeSettings,
+    Length,
+    Settings,
+    SwitchSettings,
+)
+from estimator.sounding import MAX_ELEMENTS
+from hil.config.validation import lookup
+
+
+def _by_driver(kind: Kind) -> BeforeValidator:
+    def choose(table: Any, info: ValidationInfo) -> Any:
+        if not isinstance(table, dict):
+            raise ValueError("must be a table")
+        driver = lookup(table, "driver")
+        if not isinstance(driver, str):
+            raise ValueError('the key "driver" is missing, or is not text')
+        name = driver.strip().lower()
+        others = {key: value for key, value in table.items() if key.lower() != "driver"}
+        model = settings_model(kind, name)
+        return model.model_validate({"driver": name, **others}, context=info.context)
+
+    return BeforeValidator(choose)
+
+
+class OrientationSettings(Settings):
+    """Where a surface points in the room, whose z axis is up: `[rx.orientation]`."""
+
+    zenith: Angle = 0.0
+    """Of the normal, from the z axis: the paper's θ."""
+    azimuth: Angle = 0.0
+    """Of the normal, from the x axis towards y: the paper's φ."""
+    spin: Angle = 0.0
+    """About the normal: the paper's ρ."""
+
+
+class EndSettings(Settings):
+    """One surface and its devices: `[rx]` or `[tx]`."""
+
+    nx: StrictInt = Field(ge=1, le=MAX_ELEMENTS)
+    """Elements along i."""
+    nz: StrictInt = Field(ge=1, le=MAX_ELEMENTS)
+    """Elements along j."""
+    pitch: Annotated[tuple[Annotated[Length, Field(gt=0, le=2)], ...], AS_LIST] = Field(
+        min_length=1, max_length=2
+    )
+    """Between elements: one length, or two for i and j."""
+    orientation: OrientationSettings = OrientationSettings()
+    limits: LimitSettings
+    actuators: Annotated[
+        tuple[Annotated[ActuatorSettings, _by_driver("actuators")], ...], AS_LIST
+    ] = Field(min_length=1)
+    gauge: Annotated[GaugeSettings | None, _by_driver("gauges")] = None
+    switch: Annotated[GpioSwitchSettings | SwitchSettings | None, _by_driver("switches")] = None
+    radio: UsrpSettings | None = None
+
+    @property
+    def count(self) -> int:
+        return self.nx * self.nz
+
+    @model_validator(mode="before")
+    @classmethod
+    def _give_a_lone_port_every_element(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        nx, nz, ports = (lookup(table, key) for key in ("nx", "nz", "actuators"))
+        if not (isinstance(nx, int) and isinstance(nz, int)):
+            return table
+        if nx * nz > MAX_ELEMENTS:
+            raise ValueError(f"nx × nz is {nx * nz}; the limit is {MAX_ELEMENTS} elements")
+        port = ports[0] if isinstance(ports, list) and len(ports) == 1 else ports
+        if not isinstance(port, dict) or lookup(port, "elements") is not None:
+            return table
+        filled = [port | {"elements": list(range(max(nx * nz, 1)))}]
+        return {k: filled if k.lower() == "actuators" else v for k, v in table.items()}
+
+    @model_validator(mode="after")
+    def _wiring_fits(self) -> Self:
+        wired = [element for port in self.actuators for element in port.elements]
+        if max(wired) >= self.count:
+            raise ValueError(
+                f"actuators: there is no element {max(wired)}; they run from 0 to {self.count - 1}"
+            )
+        for element, axes in enumerate(np.bincount(wired, minlength=self.count)):
+            if axes != 1:
+                raise ValueError(f"actuators: element {element} has {axes} axes; it needs one")
+        for index, port in enumerate(self.actuators):
+            low, high = port.travel
+            rest, stroke = np.array(port.rest), self.limits.stroke
+            if rest.min() - stroke < low - 1e-9 or rest.max() + stroke > high + 1e-9:
+                raise ValueError(
+                    f"actuators[{index}].rest: a stroke of ±{stroke * 1e3:.6g} mm about it leaves "
+                    f"the actuator's travel, {low * 1e3:.6g} to {high * 1e3:.6g} mm"
+                )
+        if self.gauge is not None:
+            self.gauge.check_elements(self.count)
+        return self
+
+    @model_validator(mode="after")
+    def _neighbours_stay_close_on_the_way(self) -> Self:
+        if self.limits.neighbour_step is None:
+            return self
+        if len({port.interpolates for port in self.actuators}) > 1:
+            raise ValueError(
+                "limits.neighbour_step cannot be kept during a move when some controllers "
+                "interpolate their axes and others do not; use one kind on this surface"
+            )
+        try:
+            Envelope("its", self.nx, self.nz, self.limits).check_steps(self.homed_shape())
+        except LimitError as error:
+            raise ValueError(
+                f"actuators: with this rest and direction, homing would tear the surface ({error})"
+            ) from None
+        return self
+
+    def homed_shape(self) -> Floats:
+        """The displacements [element] at which homing leaves the surface."""
+        shape = np.zeros(self.count)
+        for port in self.actuators:
+            if port.home_position is not None:
+                at_home = np.full(len(port.elements), port.home_position)
+                shape[list(port.elements)] = port.to_surface(at_home)
+        return shape

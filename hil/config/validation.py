@@ -1,0 +1,94 @@
+"""From a table that a user typed to a settings model, or to one clear message."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from drivers.settings import Settings, file_context
+from hil.errors import InputError
+
+Model = TypeVar("Model", bound=Settings)
+
+_MOST_PROBLEMS = 5
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "tuple_type": "a list",
+    "int_type": "a whole number",
+    "string_type": "text in quotes",
+}
+
+
+def validate(
+    model: type[Model], table: Mapping[str, Any], source: Path | str, wavelength: float | None
+) -> Model:
+    """Raises `InputError` naming `source` and the keys at fault."""
+    try:
+        return model.model_validate(table, context=file_context(wavelength))
+    except ValidationError as error:
+        found = error.errors()
+        # A list whose only item is wrong is also reported as empty, which would mislead.
+        causes = [e for e in found if e["type"] != "too_short"] or found
+        lines = [f"{source}: {_describe(problem)}" for problem in causes[:_MOST_PROBLEMS]]
+        raise InputError("\n".join(lines)) from None
+
+
+def _describe(problem: ErrorDetails) -> str:
+    kind, place = problem["type"], list(problem["loc"])
+    if kind == "unknown_key":
+        place.append(problem["ctx"]["key"])
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if kind == "missing":
+        message = "this key is missing"
+    elif kind in _EXPECTED:
+        message = f"must be {_EXPECTED[kind]}, not {problem['input']!r}"
+    elif problem["msg"].startswith("Input should"):
+        message = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r}"
+    else:
+        message = problem["msg"].removeprefix("Value error, ")
+    return f"{key}: {message}" if key else message
+
+
+def lookup(table: Mapping[str, Any], key: str) -> Any:
+    """The value of `key` in a table that is not validated yet, in any letter case."""
+    return next((value for name, value in table.items() if name.lower() == key), None)
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts as a mapping. A value that is not TOML is taken as text."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f'--set {assignment}: write KEY=VALUE, as in "protocol.rx_slots=5"')
+        try:
+            (value,) = tomllib.loads(f"value = {text}").values()
+        except ValueError:
+            value = text.strip()
+        overrides[key.strip()] = value
+    return overrides
+
+
+def apply_overrides(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `table` with these dotted keys set. A value of None removes its key."""
+    result = copy.deepcopy(dict(table))
+    for dotted, value in overrides.items():
+        inner = result
+        *parents, last = dotted.split(".")
+        for name in parents:
+            inner = inner.setdefault(_as_spelled(inner, name), {})
+            if not isinstance(inner, dict):
+                raise InputError(f'cannot set {dotted}: "{name}" is not a table')
+        inner.pop(_as_spelled(inner, last), None)
+        if value is not None:
+            inner[last] = copy.deepcopy(value)
+    return result
+
+
+def _as_spelled(table: Mapping[str, Any], key: str) -> str:
+    return next((name for name in table if name.lower() == key.lower()), key)
