@@ -1,0 +1,103 @@
+"""The plain data that passes between plan, scheduler and store."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from drivers.arrays import Complexes, Floats
+from drivers.protocols import End
+
+SlotKind: TypeAlias = Literal["rx", "tx", "check", "crossed", "flat", "best"]
+TRAINING: tuple[SlotKind, ...] = ("rx", "tx")
+
+EventKind: TypeAlias = Literal["start", "warning", "retry", "reconnect", "stop", "failure"]
+Status: TypeAlias = Literal["running", "complete", "interrupted", "failed"]
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """The settings of one round."""
+
+    rx_slots: int
+    tx_slots: int
+    range_m: float | None
+    """None where each surface uses all that its limits allow."""
+    carrier_hz: float
+    tx_gain_db: float | None
+    """None for the bench file's."""
+
+
+@dataclass(frozen=True, eq=False)
+class RoundPlan:
+    index: int
+    point: SweepPoint
+    kinds: tuple[SlotKind, ...]
+    shapes: Mapping[End, Floats]
+    """[slot, element] in metres. A "best" slot holds zeros: its shapes come from the estimate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """One surface's displacements during a slot, each [element] in metres."""
+
+    commanded: Floats
+    """The shape that was wanted."""
+    corrected: Floats
+    """What the actuators were told, after calibration."""
+    read_back: Floats
+    """Where their controllers said they were."""
+    measured: Floats | None
+    """Where a gauge or encoders found them, if the bench has either."""
+
+    @property
+    def best_known(self) -> Floats:
+        return self.commanded if self.measured is None else self.measured
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One stored measurement, before any chain calibration."""
+
+    round: int
+    number: int
+    """Its place in the round's plan."""
+    kind: SlotKind
+    time: float
+    """Seconds since 1970."""
+    bench_time: float
+    """Seconds since the run began, on the bench's clock, which a simulation runs fast."""
+    csi: Complexes
+    """[rx, tx]"""
+    noise_variance: float
+    quality: Mapping[str, float]
+    placements: Mapping[End, Placement]
+
+    @property
+    def snr_db(self) -> float:
+        """Of one entry of `csi`, between −100 and 300 dB."""
+        power = float(np.vdot(self.csi, self.csi).real) / self.csi.size
+        ratio = power / max(self.noise_variance, power * 1e-30, 1e-300) - 1
+        return 10 * float(np.log10(max(ratio, 1e-10)))
+
+
+@dataclass(frozen=True)
+class Event:
+    """A line of a run's log."""
+
+    time: float
+    kind: EventKind
+    round: int | None
+    message: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Reported once a slot is on disk."""
+
+    slot: Slot
+    round_slots: int
+    rounds: int
+    slots_done: int
+    slots_planned: int

@@ -1,0 +1,178 @@
+"""Reading a run, live or not. Every query is short, so that the writer is never held up."""
+
+import itertools
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from drivers.arrays import Floats, Samples
+from hil.errors import InputError
+from hil.records import Event, RoundPlan, Slot, Status, SweepPoint
+from hil.store import schema
+
+_BATCH = 500
+_BYTES_PER_QUERY = 2**22
+_OF_ROUNDS = (
+    "FROM attempts JOIN slots ON attempt = attempts.id "
+    "WHERE state = 'done' AND round >= ? AND round < ?"
+)
+_BUSY_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class FinishedRound:
+    """What is known of a round without reading its slots."""
+
+    index: int
+    attempt: int
+    point: SweepPoint
+    finished: float
+    """Seconds since 1970."""
+    bench_time: float
+    slots: int
+    snr_db: float
+    summary: dict[str, Any] | None
+    """Of its estimate, or None if there is none yet."""
+
+
+class RunReader:
+    """Holds no connection between calls, so it needs no closing and suits any thread."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._uri = schema.database_of(folder).resolve().as_uri()
+
+    def query(self, sql: str, *parameters: Any) -> list[Any]:
+        try:
+            # Not `mode=ro`: only a connection that may write can roll back a journal that a
+            # killed writer left. SQLite falls back to reading where writing is not allowed.
+            uri = f"{self._uri}?mode=rw"
+            with closing(sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS)) as database:
+                database.execute("PRAGMA query_only = ON")
+                return database.execute(sql, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise InputError(f"{self.folder / schema.DATABASE}: cannot be read: {error}") from None
+
+    def meta(self, key: str) -> Any:
+        rows = self.query("SELECT value FROM meta WHERE key = ?", key)
+        return json.loads(rows[0][0]) if rows else None
+
+    def status(self) -> Status:
+        stored: Status = self.meta("status")
+        if stored != "running" or self._has_writer():
+            return stored
+        stored = self.meta("status")  # The writer may have finished in between.
+        return "interrupted" if stored == "running" else stored
+
+    def rounds_done(self) -> int:
+        """Rounds are measured in order, so this is also the index of the next one."""
+        return int(self.query("SELECT count(*) FROM attempts WHERE state = 'done'")[0][0])
+
+    def attempts_made(self) -> int:
+        return int(self.query("SELECT count(*) FROM attempts")[0][0])
+
+    def superseded_slots(self) -> int:
+        cut_short = "SELECT id FROM attempts WHERE state = 'superseded'"
+        return int(self.query(f"SELECT count(*) FROM slots WHERE attempt IN ({cut_short})")[0][0])
+
+    def slots_planned_before(self, index: int) -> int:
+        return int(self.query("SELECT total(slots) FROM plan WHERE round < ?", index)[0][0])
+
+    def plans(self, start: int = 0) -> Iterator[RoundPlan]:
+        while rows := self.query("SELECT * FROM plan WHERE round >= ? LIMIT 8", start):
+            yield from map(schema.plan_from_row, rows)
+            start = rows[-1][0] + 1
+
+    def finished_rounds(self, start: int = 0, stop: int = 2**62) -> Iterator[FinishedRound]:
+        while rows := self.query(
+            "SELECT round, id, point, finished, bench_time, attempts.slots, snr_db, summary "
+            "FROM attempts JOIN plan USING (round) LEFT JOIN results USING (round) "
+            "WHERE state = 'done' AND round >= ? AND round < ? ORDER BY round LIMIT ?",
+            start,
+            stop,
+            min(_BATCH, stop - start),
+        ):
+            for index, attempt, point, finished, bench_time, slots, snr_db, summary in rows:
+                point, summary = SweepPoint(**json.loads(point)), summary and json.loads(summary)
+                yield FinishedRound(
+                    index, attempt, point, finished, bench_time, slots, snr_db, summary
+                )
+            start = rows[-1][0] + 1
+
+    def finished_round(self, index: int) -> FinishedRound:
+        found = next(self.finished_rounds(index, index + 1), None)
+        if found is None:
+            done = self.rounds_done()
+            have = f"rounds 0 to {done - 1} are" if done else "none is"
+            raise InputError(f"{self.folder}: there is no finished round {index}; {have} finished")
+        return found
+
+    def slots(self, finished: FinishedRound) -> list[Slot]:
+        sql = f"SELECT {schema.SLOT_COLUMNS} FROM slots WHERE attempt = ? ORDER BY number"
+        return [schema.slot_from_row(finished.index, r) for r in self.query(sql, finished.attempt)]
+
+    def slot_counts(self, rounds: int) -> dict[str, int]:
+        """How many slots of each kind the first `rounds` finished rounds hold."""
+        return dict(self.query(f"SELECT kind, count(*) {_OF_ROUNDS} GROUP BY kind", 0, rounds))
+
+    def slots_by_round(self, kinds: Sequence[str], rounds: int) -> Iterator[list[Slot]]:
+        """The slots of these kinds, for each of the first `rounds` rounds that has any."""
+        sql = "SELECT (SELECT max(slots) FROM plan) * length(csi) FROM slots LIMIT 1"
+        step = max(_BYTES_PER_QUERY // self.query(sql)[0][0], 1)
+        sql = (
+            f"SELECT round, {schema.SLOT_COLUMNS} {_OF_ROUNDS} "
+            f"AND kind IN ({', '.join('?' * len(kinds))}) ORDER BY round, number"
+        )
+        for start in range(0, rounds, step):
+            rows = self.query(sql, start, min(start + step, rounds), *kinds)
+            for index, group in itertools.groupby(rows, key=lambda row: row[0]):
+                yield [schema.slot_from_row(index, row[1:]) for row in group]
+
+    def latest_slots(self, count: int) -> list[Slot]:
+        """The last ones stored, oldest first, whether or not their round is finished."""
+        rows = self.query(
+            f"SELECT (SELECT round FROM attempts WHERE attempts.id = attempt), "
+            f"{schema.SLOT_COLUMNS} FROM slots ORDER BY id DESC LIMIT ?",
+            count,
+        )
+        return [schema.slot_from_row(row[0], row[1:]) for row in reversed(rows)]
+
+    def tones(self, finished: FinishedRound, slot: Slot) -> tuple[Floats, Samples]:
+        """A slot's offsets from the carrier [tone], and its channel there [tone, rx, tx]."""
+        sql = "SELECT tone_offsets_hz, tones FROM slots WHERE attempt = ? AND number = ?"
+        ((offsets, tones),) = self.query(sql, finished.attempt, slot.number)
+        matrices = np.frombuffer(tones, schema.TONE).reshape(-1, *slot.csi.shape)
+        return np.frombuffer(offsets, schema.REAL), matrices
+
+    def sounder_state(self, finished: FinishedRound) -> dict[str, float]:
+        """The sounder's settings during that round, as read back from it."""
+        sql = "SELECT sounder FROM attempts WHERE id = ?"
+        return dict(json.loads(self.query(sql, finished.attempt)[0][0]))
+
+    def result(self, index: int) -> dict[str, Any] | None:
+        rows = self.query("SELECT detail FROM results WHERE round = ?", index)
+        return json.loads(rows[0][0]) if rows else None
+
+    def events(self, last: int = -1) -> list[Event]:
+        """The log, or its `last` lines, oldest first."""
+        sql = "SELECT time, kind, round, message FROM events ORDER BY id DESC LIMIT ?"
+        return [Event(*row) for row in reversed(self.query(sql, last))]
+
+    def event_counts(self) -> dict[str, int]:
+        return dict(self.query("SELECT kind, count(*) FROM events GROUP BY kind"))
+
+    def _has_writer(self) -> bool:
+        try:
+            with FileLock(self.folder / schema.LOCK, timeout=0.05):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # A read-only copy.
+            return False

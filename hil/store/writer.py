@@ -1,0 +1,129 @@
+"""Adding to a run. Each method returns only once its rows would survive a power cut."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from drivers.protocols import Measurement
+from hil.errors import InputError, RunError
+from hil.records import Event, Slot, Status
+from hil.store import schema
+
+# Long enough to outlast a reader that is only asking whether the run is alive.
+_LOCK_SECONDS = 1.0
+_BUSY_SECONDS = 30.0
+_SUPERSEDE = "UPDATE attempts SET state = 'superseded' WHERE state = 'open'"
+
+RESUME_ADVICE = "Every slot reported so far is safe; make room, then `hil resume`."
+
+
+@contextmanager
+def hold_run(folder: Path) -> Iterator[None]:
+    """Be the run's only writer. The system frees the lock if this process dies."""
+    lock = FileLock(folder / schema.LOCK, timeout=_LOCK_SECONDS)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another process is writing this run") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def storage_errors(folder: Path, advice: str) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        raise RunError(f"{folder}: cannot write ({error}). Is the disk full? {advice}") from error
+
+
+class RunWriter:
+    def __init__(self, folder: Path, database: sqlite3.Connection) -> None:
+        self.folder = folder
+        self._database = database
+
+    def set_meta(self, key: str, value: Any) -> None:
+        with self._transaction() as database:
+            database.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+
+    def set_status(self, status: Status) -> None:
+        self.set_meta("status", status)
+
+    def log(self, event: Event) -> None:
+        with self._transaction() as database:
+            database.execute(
+                "INSERT INTO events VALUES (NULL, ?, ?, ?, ?)",
+                (event.time, event.kind, event.round, event.message),
+            )
+
+    def supersede_unfinished(self) -> None:
+        """A round cut short keeps its slots, but they are no part of any result."""
+        with self._transaction() as database:
+            database.execute(_SUPERSEDE)
+
+    def begin_round(self, index: int, sounder: Mapping[str, float]) -> int:
+        """Open an attempt at this round, and return its number."""
+        with self._transaction() as database:
+            database.execute(_SUPERSEDE)
+            inserted = database.execute(
+                "INSERT INTO attempts (round, state, started, sounder) VALUES (?, 'open', ?, ?)",
+                (index, time.time(), json.dumps(dict(sounder))),
+            )
+        assert inserted.lastrowid is not None
+        return inserted.lastrowid
+
+    def add_slot(self, attempt: int, slot: Slot, measurement: Measurement) -> None:
+        offsets = measurement.tone_offsets_hz.astype(schema.REAL).tobytes()
+        tones = measurement.tones.astype(schema.TONE).tobytes()
+        with self._transaction() as database:
+            database.execute(
+                f"INSERT INTO slots (attempt, {schema.SLOT_COLUMNS}, tone_offsets_hz, tones) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (attempt, *schema.slot_row(slot), offsets, tones),
+            )
+
+    def finish_round(self, attempt: int) -> None:
+        with self._transaction() as database:
+            database.execute(
+                "UPDATE attempts SET state = 'done', finished = :now, (bench_time, slots, snr_db) "
+                "= (SELECT max(bench_time), count(*), avg(snr_db) FROM slots WHERE attempt = :id) "
+                "WHERE id = :id",
+                {"now": time.time(), "id": attempt},
+            )
+
+    def add_result(self, index: int, summary: Mapping[str, Any], detail: Mapping[str, Any]) -> None:
+        with self._transaction() as database:
+            row = (index, json.dumps(summary), json.dumps(detail))
+            database.execute("REPLACE INTO results VALUES (?, ?, ?)", row)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with storage_errors(self.folder, RESUME_ADVICE), self._database:
+            yield self._database
+
+
+@contextmanager
+def open_writer(folder: Path) -> Iterator[RunWriter]:
+    path = schema.database_of(folder)
+    with hold_run(folder), closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as database:
+        with storage_errors(folder, RESUME_ADVICE):
+            # With a write-ahead log, readers never block the bench.
+            database.execute("PRAGMA journal_mode = WAL")
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute("PRAGMA fullfsync = ON")  # What macOS needs for a real sync.
+        try:
+            yield RunWriter(folder, database)
+        finally:
+            # Without the log the run is one file, which opens on read-only media too. A reader
+            # or a full disk may prevent this, and the log is then as good.
+            with suppress(sqlite3.Error):
+                database.execute("PRAGMA busy_timeout = 200")
+                database.execute("PRAGMA journal_mode = DELETE")
