@@ -1,6 +1,6 @@
-"""In-process actuators and gauge, which stand in for any driver under `--backend sim`."""
+"""In-process actuators, gauge and switch, which stand in for any driver under `--backend sim`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from drivers.arrays import Floats
 from drivers.errors import DeviceError, MotionError
 from drivers.protocols import Clock, Identity
-from drivers.settings import GaugeSettings
+from drivers.settings import GaugeSettings, SwitchSettings
 from sim_backends.axes import Axes
 from sim_backends.rods import Rods
 
@@ -75,6 +75,25 @@ class SimGauge:
         readings = self.rods.measured()[list(elements)]
         self.clock.sleep(self.settings.read_seconds(len(elements)))
         return readings
+
+    def close(self) -> None:
+        """There is no port to release."""
+
+
+@dataclass(frozen=True)
+class SimSwitch:
+    name: str
+    settings: SwitchSettings
+    apply: Callable[[int], None]
+    """Tells the world which state is selected."""
+    clock: Clock
+
+    def identify(self) -> list[Identity]:
+        return [Identity(self.name, "simulated switch")]
+
+    def select(self, state: int) -> None:
+        self.apply(state)
+        self.clock.sleep(self.settings.settle)
 
     def close(self) -> None:
         """There is no port to release."""

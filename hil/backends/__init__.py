@@ -1,0 +1,35 @@
+"""Where a bench's devices come from: real ports, the simulated world, or emulators of it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from hil.backends.base import Backend
+from hil.backends.emulated import Emulated
+from hil.backends.hardware import Hardware
+from hil.backends.sim import Simulated
+from hil.config.bench import Bench
+from hil.errors import InputError
+
+NAMES = ("hardware", "sim", "emulated")
+
+
+def backend_name(chosen: str | None) -> str:
+    """`chosen`, else the environment's `HIL_BACKEND`, else hardware."""
+    name = chosen or os.environ.get("HIL_BACKEND") or "hardware"
+    if name not in NAMES:
+        source = "--backend" if chosen else "HIL_BACKEND"
+        raise InputError(f'{source}: there is no backend "{name}"; use {", ".join(NAMES)}')
+    return name
+
+
+@contextmanager
+def open_backend(bench: Bench, name: str, seed: int = 0) -> Iterator[Backend]:
+    """`seed` draws a simulation's noise. Emulators run until the context ends."""
+    if name == "hardware":
+        yield Hardware(bench)
+    elif name == "sim":
+        yield Simulated(bench, seed)
+    else:
+        with ExitStack() as emulators:
+            yield Emulated(bench, seed, emulators)

@@ -1,0 +1,70 @@
+"""In-process devices on the simulated world."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.protocols import ENDS, Actuators, Clock, Context, End, Gauge, Sounder, Switch
+from drivers.radio.protocols import Receiver, Transmitter
+from drivers.radio.setup import RadioSetup
+from drivers.settings import ActuatorSettings, GaugeSettings, SwitchSettings
+from hil.config.bench import Bench, beside
+from sim_backends import analyser
+from sim_backends.axes import Axes
+from sim_backends.clock import VirtualClock
+from sim_backends.devices import SimActuators, SimGauge, SimSwitch
+from sim_backends.radio.devices import connect_sim
+from sim_backends.world import Mount, World
+
+
+def build_world(bench: Bench, clock: Clock, seed: int) -> World:
+    mounts = {}
+    for end in ENDS:
+        surface = bench.end(end)
+        pitch, facing = (surface.pitch[0], surface.pitch[-1]), surface.orientation
+        angles = (facing.zenith, facing.azimuth, facing.spin)
+        mounts[end] = Mount(surface.nx, surface.nz, pitch, surface.limits.stroke, angles)
+    settings = bench.settings.sim
+    if settings.motion_log is not None:
+        log = str(beside(bench.source, settings.motion_log))
+        settings = settings.model_copy(update={"motion_log": log})
+    return World(settings, mounts, bench.carrier_hz, clock, seed, bench.traced)
+
+
+class Simulated:
+    def __init__(self, bench: Bench, seed: int, clock: Clock | None = None) -> None:
+        self.clock = clock or VirtualClock()
+        self.world = build_world(bench, self.clock, seed)
+        self.notes: list[str] = []
+        setup = bench.radio_setup
+        self.radios = None if setup is None else connect_sim(setup, self.world)
+        self.selected: dict[End, int] = {}
+        """The state of each end's switch, on a bench with an analyser."""
+
+    def select(self, end: End, state: int) -> None:
+        """What a switch that is driven between bursts does to the world."""
+        self.selected[end] = state
+        if self.radios is not None:
+            self.radios.air.select(end, state)
+
+    def actuators(self, end: End, settings: ActuatorSettings, context: Context) -> Actuators:
+        return SimActuators(context.name, Axes(self.world.rods[end], settings))
+
+    def gauge(self, end: End, settings: GaugeSettings, context: Context) -> Gauge:
+        return SimGauge(context.name, settings, self.world.rods[end], self.clock)
+
+    def switch(self, end: End, settings: SwitchSettings, context: Context) -> Switch:
+        return SimSwitch(context.name, settings, partial(self.select, end), self.clock)
+
+    def transmitter(self, setup: RadioSetup, context: Context) -> Transmitter:
+        assert self.radios is not None
+        return self.radios.transmitter
+
+    def receiver(self, setup: RadioSetup, context: Context) -> Receiver:
+        assert self.radios is not None
+        return self.radios.receiver
+
+    def analyser(
+        self, settings: AnalyserSettings, switches: Mapping[End, Switch | None], context: Context
+    ) -> Sounder:
+        return analyser.connect_sim(settings, self.world)

@@ -1,0 +1,140 @@
+"""A bench with its devices open, and the one way of shutting it down."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from drivers import motion
+from drivers.errors import DeviceError, MotionError, PositionError
+from drivers.protocols import ENDS, End, Identity, Sounder, Surface
+from drivers.steps import run_all
+from hil.backends import backend_name
+from hil.backends.base import Backend
+from hil.config.bench import Bench
+from hil.devices import Opener, claim_bench
+from hil.interrupts import Interrupts, StopNow, catch_interrupts
+from sim_backends.world import World
+
+
+@dataclass
+class _Connection:
+    surfaces: dict[End, Surface] = field(default_factory=dict)
+    sounder: Sounder | None = None
+    closers: list[Callable[[], None]] = field(default_factory=list)
+
+
+class Rig:
+    """Make one with `open_rig`."""
+
+    def __init__(
+        self,
+        name: str,
+        opener: Opener,
+        ends: tuple[End, ...],
+        with_sounder: bool,
+        interrupts: Interrupts,
+    ) -> None:
+        self.bench, self.backend, self.interrupts = opener.bench, name, interrupts
+        self.clock = opener.backend.clock
+        self.identities: list[Identity] = []
+        self._opener, self._ends, self._with_sounder = opener, ends, with_sounder
+        self._connection = _Connection()
+
+    @property
+    def surfaces(self) -> dict[End, Surface]:
+        return self._connection.surfaces
+
+    @property
+    def sounder(self) -> Sounder:
+        assert self._connection.sounder is not None, "the rig was opened without its sounder"
+        return self._connection.sounder
+
+    @property
+    def source(self) -> Backend:
+        """What the devices come from."""
+        return self._opener.backend
+
+    @property
+    def world(self) -> World | None:
+        """The simulated truth, for scoring only. None on hardware."""
+        return self.source.world
+
+    def connect(self) -> None:
+        """Open every device. After the first time, they must be the same devices."""
+        connection = self._connection
+        opener = self._opener.afresh(connection.closers)
+        for end in self._ends:
+            connection.surfaces[end] = opener.surface(end)
+        found = [unit for surface in connection.surfaces.values() for unit in surface.identify()]
+        if self._with_sounder:
+            connection.sounder = opener.sounder()
+            found += connection.sounder.identify()
+        if self.identities and (change := identity_change(self.identities, found)):
+            raise DeviceError("bench", f"the devices are not the same as before: {change}")
+        self.identities = found
+
+    def disconnect(self, park: bool) -> None:
+        """Transmitter off, motion stopped, surfaces parked, ports closed. No step is skipped."""
+        connection, self._connection = self._connection, _Connection()
+        moved = {end: s for end, s in connection.surfaces.items() if s.has_moved}
+        steps = [connection.sounder.silence] if connection.sounder else []
+        steps += [surface.stop for surface in moved.values()]
+        if park:
+            steps.append(partial(self._park, moved))
+        run_all([*steps, *reversed(connection.closers)])
+
+    def _park(self, surfaces: dict[End, Surface]) -> None:
+        # One at a time, so that a lost link at one end does not stop the other on its way.
+        failures = []
+        for end, surface in surfaces.items():
+            try:
+                if surface.is_homed():
+                    motion.move([(surface, np.zeros(self.bench.end(end).count))], self.clock, 0.0)
+            except DeviceError as failure:
+                failures.append(failure)
+        if failures:
+            raise failures[0]
+
+
+def identity_change(before: list[Identity], now: list[Identity]) -> str:
+    """How two lists of devices differ, or nothing. New firmware does not make a new device."""
+    old, new = ({(u.name, u.model, u.serial) for u in units} for units in (before, now))
+    gone, added = ("; ".join(map(" ".join, sorted(units))) for units in (old - new, new - old))
+    return f"expected {gone or 'nothing more'}, found {added or 'nothing'}" if old != new else ""
+
+
+@contextmanager
+def open_rig(
+    bench: Bench,
+    backend: str | None = None,
+    *,
+    seed: int = 0,
+    trace: str | os.PathLike[str] | None = None,
+    ends: tuple[End, ...] = ENDS,
+    sounder: bool = True,
+    stay: bool = False,
+) -> Iterator[Rig]:
+    """Open the devices, moving nothing. However the context ends, the bench is left safe.
+
+    Surfaces that were moved are parked flat, except after a mechanical fault, a second Ctrl-C,
+    or a normal end with `stay`. Without `sounder`, only the surfaces of `ends` are opened.
+    """
+    name = backend_name(backend)
+    with catch_interrupts() as interrupts, claim_bench(bench, name, ends, seed, trace) as opener:
+        rig = Rig(name, opener, ends, sounder, interrupts)
+        try:
+            rig.connect()
+            yield rig
+        except BaseException as error:
+            interrupts.deferred = True
+            try:
+                rig.disconnect(park=not isinstance(error, MotionError | PositionError | StopNow))
+            except DeviceError as failure:
+                error.add_note(f"The shutdown was incomplete, so look at the bench. {failure}")
+            raise
+        interrupts.deferred = True
+        rig.disconnect(park=not stay)
