@@ -1,0 +1,78 @@
+"""The `hil` command. Commands import what they need when they run, so that `--help` is quick."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from hil.cli import bench, measure, results, study
+from hil.cli.output import log, say
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for command in (
+    measure.init,
+    bench.check,
+    measure.plan,
+    measure.run,
+    measure.resume,
+    results.show,
+    results.estimate,
+    results.optimize,
+    results.export,
+    bench.move,
+    bench.park,
+    study.study,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"fim-hil {version('fim-hil')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Testbed controller for a link with a flexible intelligent metasurface at each end."""
+
+
+def main() -> None:
+    """Exit codes: 0 done, 1 failed while running, 2 bad input, 130 interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console's code page may lack a ° or a λ.
+            stream.reconfigure(errors="replace")
+    warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
+    try:
+        app(prog_name="hil")
+    except Exception as error:
+        code = _exit_code(error)
+        if code is None:
+            raise
+        log("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]))
+        sys.exit(code)
+
+
+def _exit_code(error: Exception) -> int | None:
+    """None for a bug, whose traceback should be seen."""
+    from drivers.errors import DeviceError, LimitError
+    from estimator.errors import DataError
+    from hil.errors import InputError, RunError
+
+    if isinstance(error, InputError | DataError | LimitError):
+        return 2
+    return 1 if isinstance(error, RunError | DeviceError | OSError | MemoryError) else None

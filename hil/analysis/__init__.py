@@ -1,0 +1,1 @@
+"""From a round's slots to its estimate and its scores."""

@@ -1,0 +1,117 @@
+"""Fitting a run or a sounding file again, with the user's own choices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimator import DataError, Sounding, estimate
+from estimator.files import read_arrays
+from hil.analysis.als_score import fit_als
+from hil.analysis.result import RoundResult
+from hil.errors import InputError
+from hil.records import TRAINING
+from hil.run import Run, open_run
+from hil.run_setup import of_kind
+
+_PAPER_PATHS = 3
+
+
+@dataclass(frozen=True)
+class Choices:
+    """None leaves a choice to the run."""
+
+    als: bool
+    paths: int | None
+    hold_out: int
+    slot_phase: bool | None
+    chain_gains: bool | None
+
+
+@dataclass(frozen=True)
+class StoredRound:
+    label: str
+    index: int
+    training: Sounding
+    check: Sounding | None
+    commanded: Sounding | None = None
+    """The training slots at their commanded positions, where those are known."""
+    paths: int | None = None
+    slot_phase: bool = False
+    chain_gains: bool = False
+
+
+def load_rounds(
+    source: Path, index: int | None, from_samples: bool
+) -> tuple[str | None, Iterator[StoredRound]]:
+    """The backend, if it is known, and round `index` or else all rounds."""
+    if source.is_dir():
+        run = open_run(source, from_samples=from_samples)
+        indices = range(max(run.rounds_done, 1)) if index is None else [index]
+        return run.backend, (_from_run(run, number) for number in indices)
+    if from_samples:
+        raise InputError(f"{source}: --from-samples needs a run, not a sounding file")
+    return None, _from_file(source, index)
+
+
+def refit(stored: StoredRound, choices: Choices) -> RoundResult:
+    training, check, paths = stored.training, stored.check, choices.paths or stored.paths
+    kept = len(training) - choices.hold_out
+    if kept < 1:
+        raise InputError(f"{stored.label}: --hold-out leaves none of its {len(training)} slots")
+    if choices.hold_out:
+        training, check = training.select(slice(kept)), training.select(slice(kept, None))
+    slot_phase = stored.slot_phase if choices.slot_phase is None else choices.slot_phase
+    chain_gains = stored.chain_gains if choices.chain_gains is None else choices.chain_gains
+    try:
+        if choices.als:
+            on_grid = (stored.commanded or stored.training).select(slice(kept))
+            return RoundResult(None, fit_als(on_grid, paths or _PAPER_PATHS)[1])
+        return RoundResult(estimate(training, paths, slot_phase, chain_gains, check=check))
+    except DataError as error:
+        raise InputError(f"{stored.label}: {error}") from None
+
+
+def _from_run(run: Run, index: int) -> StoredRound:
+    setup, carrier_hz, slots = run._setup, run.point(index).carrier_hz, run.slots(index)
+    training, checks = of_kind(slots, *TRAINING), of_kind(slots, "check")
+    return StoredRound(
+        f"{run.folder}, round {index}",
+        index,
+        setup.sounding(training, carrier_hz),
+        setup.sounding(checks, carrier_hz) if checks else None,
+        setup.sounding(training, carrier_hz, measured=False),
+        setup.campaign.estimation.paths,
+        setup.fits_slot_phase,
+        setup.fits_chain_gains(carrier_hz),
+    )
+
+
+def _from_file(path: Path, index: int | None) -> Iterator[StoredRound]:
+    training, check = dict(read_arrays(path)), dict(read_arrays(path, check=True))
+    present = np.unique(training.get("round", 0)).astype(int).tolist()
+    if index is not None and index not in present:
+        raise InputError(f"{path}: --round: it has rounds {present[0]} to {present[-1]}")
+    for number in present if index is None else [index]:
+        try:
+            fitted, left_out = _one_round(training, number), _one_round(check, number)
+        except DataError as error:
+            raise InputError(f"{path}: {error}") from None
+        assert fitted is not None
+        yield StoredRound(str(path), number, fitted, left_out)
+
+
+def _one_round(arrays: dict[str, Any], number: int) -> Sounding | None:
+    if "round" not in arrays:
+        return Sounding(**arrays) if arrays else None
+    chosen = np.ravel(arrays["round"]) == number
+    if not chosen.any():
+        return None
+    values = {
+        name: value[chosen] if np.shape(value)[:1] == chosen.shape else value
+        for name, value in arrays.items()
+        if name != "round"
+    }
+    return Sounding(**values | {"carrier_hz": np.ravel(values["carrier_hz"])[0]})

@@ -1,0 +1,110 @@
+"""What is concluded from one round."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from estimator import Channel
+
+GAIN_UNITS = {"beamforming": "dB", "capacity": "bit/s/Hz"}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Algorithm 1 beside the main estimator. All are NMSE in decibels against the measurement."""
+
+    paths: int
+    residual_db: float
+    """Algorithm 1 on the training slots."""
+    crossed_als_db: float | None = None
+    """Algorithm 1 on the crossed slots, the only left-out slots that it can predict."""
+    crossed_ml_db: float | None = None
+    crossed_floor_db: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class MorphingGain:
+    """The link flat and at the best shapes: decibels for beamforming, else bit/s/Hz."""
+
+    objective: str
+    flat_predicted: float
+    flat_measured: float
+    best_predicted: float
+    best_measured: float
+
+    @property
+    def unit(self) -> str:
+        return GAIN_UNITS[self.objective]
+
+    @property
+    def predicted(self) -> float:
+        return self.best_predicted - self.flat_predicted
+
+    @property
+    def measured(self) -> float:
+        return self.best_measured - self.flat_measured
+
+
+@dataclass(frozen=True, eq=False)
+class RoundResult:
+    channel: Channel | None
+    """None if the round could not be fitted; `notes` then says why."""
+    als: Comparison | None = None
+    gain: MorphingGain | None = None
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> dict[str, Any]:
+        """The few numbers by which rounds are listed."""
+        channel, gain = self.channel, self.gain
+        return {
+            "trusted": channel is not None and channel.verdict.trusted,
+            "paths": channel and len(channel.gains),
+            "residual_db": channel and channel.residual_db,
+            "check_error_db": channel and channel.check_error_db,
+            "check_floor_db": channel and channel.check_floor_db,
+            "predicted_gain": gain and gain.predicted,
+            "measured_gain": gain and gain.measured,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "channel": self.channel and self.channel.to_dict(),
+            "als": self.als and asdict(self.als),
+            "gain": self.gain and asdict(self.gain),
+            "notes": list(self.notes),
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "RoundResult":
+        als = data["als"]
+        return cls(
+            data["channel"] and Channel.from_dict(data["channel"]),
+            als and Comparison(**als | {"warnings": tuple(als["warnings"])}),
+            data["gain"] and MorphingGain(**data["gain"]),
+            tuple(data["notes"]),
+        )
+
+
+def path_rows(channel: Channel) -> list[dict[str, float]]:
+    """The paths in the units that people read. Directions are in each surface's own frame."""
+    rows = []
+    for index, gain in enumerate(channel.gains):
+        size = max(abs(gain), 1e-300)
+        row = {
+            "gain_db": 20 * np.log10(size),
+            "gain_error_db": 20 * np.log10(1 + channel.gain_errors[index] / size),
+            "phase_deg": np.degrees(np.angle(gain)),
+        }
+        for name, directions, errors in (
+            ("arrival", channel.arrivals, channel.arrival_errors),
+            ("departure", channel.departures, channel.departure_errors),
+        ):
+            along_i, along_j, along_normal = directions[index]
+            row[f"{name}_off_normal_deg"] = np.degrees(np.arccos(np.clip(along_normal, -1, 1)))
+            row[f"{name}_around_deg"] = np.degrees(np.arctan2(along_j, along_i))
+            row[f"{name}_error_deg"] = np.degrees(errors[index])
+        rows.append({name: float(value) for name, value in row.items()})
+    return rows

@@ -1,0 +1,118 @@
+"""The analysis of one finished round."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drivers.arrays import Complexes
+from estimator import Channel, DataError, Sounding, Verdict
+from estimator.bounds import expected_error
+from estimator.optimise import link_gain
+from hil.analysis.als_score import fit_als, score_crossed
+from hil.analysis.result import Comparison, MorphingGain, RoundResult
+from hil.config.campaign import OptimizeSettings
+from hil.records import TRAINING, Slot
+from hil.run_setup import RunSetup, of_kind
+
+# Algorithm 1 has no way to choose its paths, and a small grid cannot carry many.
+_MOST_ALS_PATHS = 6
+# Chains that differ by this much, about 5° or 0.75 dB, are not matched.
+_CHAIN_MISMATCH = 0.087
+
+
+def analyse(setup: RunSetup, slots: Sequence[Slot], carrier_hz: float) -> RoundResult:
+    checks = of_kind(slots, "check")
+    try:
+        training = setup.sounding(of_kind(slots, *TRAINING), carrier_hz)
+        check = setup.sounding(checks, carrier_hz) if checks else None
+        channel = setup.estimate(training, check)
+    except DataError as error:
+        return RoundResult(None, notes=(f"The round could not be fitted: {error}",))
+    if doubt := _chain_doubt(setup, channel, slots):
+        channel = replace(channel, verdict=Verdict(False, (doubt, *channel.verdict.reasons)))
+    notes = _missed_target(setup, channel, check)
+    try:
+        als = _compare_with_als(setup, channel, slots)
+    except DataError as error:
+        als = None
+        notes.append(f"Algorithm 1 does not apply: {error}")
+    return RoundResult(channel, als, _morphing_gain(setup, channel, slots), tuple(notes))
+
+
+def score_link(goal: OptimizeSettings, csi: Complexes, flat: Complexes) -> float:
+    """In the unit of `MorphingGain`, against the mean power of an entry of the `flat` channel."""
+    reference = float(np.mean(np.abs(flat) ** 2))
+    score = link_gain(csi, goal.objective, snr_db=goal.snr, reference_power=reference)
+    return float(10 * np.log10(score)) if goal.objective == "beamforming" else score
+
+
+def _compare_with_als(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) -> Comparison:
+    protocol, carrier_hz = setup.campaign.protocol, channel.carrier_hz
+    if protocol.shapes != "separable" and not (protocol.rx_shapes and protocol.tx_shapes):
+        raise DataError(f'it needs separable shapes, and these are "{protocol.shapes}".')
+    # It reads only the grid and the phases from the positions, which the commands give exactly.
+    training = setup.sounding(of_kind(slots, *TRAINING), carrier_hz, measured=False)
+    paths = setup.campaign.estimation.paths or min(len(channel.gains), _MOST_ALS_PATHS)
+    fit, comparison = fit_als(training, paths)
+    if not (crossed_slots := of_kind(slots, "crossed")):
+        return comparison
+    crossed = setup.sounding(crossed_slots, carrier_hz, measured=False)
+    return score_crossed(comparison, fit, channel, training, crossed, setup.fits_slot_phase)
+
+
+def _morphing_gain(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) -> MorphingGain | None:
+    closing = of_kind(slots, "flat", "best")
+    if len(closing) < 2:
+        return None
+    goal = setup.campaign.optimize
+    # At the commanded shapes, the prediction is the one that was made before moving there.
+    both = setup.sounding(closing, channel.carrier_hz, measured=False)
+    predicted = channel.predict(both.rx_positions, both.tx_positions)
+    flat_predicted, best_predicted = (score_link(goal, csi, predicted[0]) for csi in predicted)
+    flat_measured, best_measured = (score_link(goal, csi, predicted[0]) for csi in both.csi)
+    return MorphingGain(
+        goal.objective, flat_predicted, flat_measured, best_predicted, best_measured
+    )
+
+
+def _missed_target(setup: RunSetup, channel: Channel, check: Sounding | None) -> list[str]:
+    target_db = setup.campaign.protocol.target_error
+    if target_db is None or check is None:
+        return []
+    error = expected_error(channel, check.rx_positions, check.tx_positions)
+    reached_db = 10 * np.log10(max(error, 1e-30))
+    if reached_db <= target_db + 1:  # The few check shapes are not the ones it was judged on.
+        return []
+    return [
+        f"The target error of {target_db:g} dB was not reached: the error bars give "
+        f"{reached_db:.1f} dB. Allow more rx_slots and tx_slots."
+    ]
+
+
+def _chain_doubt(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) -> str:
+    """Says so if the chains, taken as known, leave the same error on an element in every slot."""
+    if setup.fits_chain_gains(channel.carrier_hz):
+        return ""
+    for end, axis in (("rx", 2), ("tx", 1)):
+        # While an end rests, a missed path looks like a chain error; while it morphs, it does not.
+        morphed = of_kind(slots, end, "check")
+        if len(morphed) < 4:
+            continue
+        sounding = setup.sounding(morphed, channel.carrier_hz)
+        predicted = channel.predict(sounding.rx_positions, sounding.tx_positions)
+        overlap = (predicted.conj() * sounding.csi).sum(axis=axis)  # [slot, element]
+        overlap *= np.exp(-1j * np.angle(overlap.sum(axis=1, keepdims=True)))
+        power = (np.abs(predicted) ** 2).sum(axis=axis)
+        gains = overlap.sum(axis=0) / power.sum(axis=0)
+        chance = np.mean(
+            (np.abs(overlap - gains * power) ** 2).sum(axis=0) / power.sum(axis=0) ** 2
+        )
+        if np.var(gains) > max(_CHAIN_MISMATCH**2, 6 * chance):
+            calibrated = setup.calibration and setup.calibration.chains(channel.carrier_hz)
+            cause = "The chain calibration is stale" if calibrated else "matched_chains is wrong"
+            return (
+                f"{cause}: the {end} chains differ by {np.degrees(np.std(gains)):.0f}° or as much "
+                "in gain. Run `hil calibrate chains`, or `hil estimate --chain-gains` on this data."
+            )
+    return ""

@@ -1,0 +1,113 @@
+"""Commands for bringing a bench up."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import hil
+from hil.cli.options import AsJson, BackendName, BenchFile, TraceFile
+from hil.cli.output import print_json, print_table, say
+
+
+def check(
+    bench: BenchFile,
+    backend: BackendName = None,
+    transmit: Annotated[
+        bool, typer.Option("--transmit", help="Also send pilots, and test every element's cable.")
+    ] = False,
+    trace: TraceFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Open and test every device. Moves nothing."""
+    from dataclasses import asdict
+
+    from hil.formatting import origin
+
+    loaded = hil.load_bench(bench)
+    found = hil.check_bench(loaded, backend=backend, transmit=transmit, trace=trace)
+    if as_json:
+        print_json({"ok": found.ok, **asdict(found)})
+    else:
+        if found.backend != "hardware":
+            say(f"Devices: {origin(found.backend)}")
+        for device in found.devices:
+            say(f"{'ok  ' if device.ok else 'FAIL'}  {device.name}: {device.state}")
+            for unit in device.units:
+                say(f"        {' '.join(filter(None, (unit.model, unit.serial, unit.firmware)))}")
+            if device.cure:
+                say(f"        Cure: {device.cure}")
+        if found.elements:
+            header = list(found.elements[0])
+            rows = ([_cell(row[key]) for key in header] for row in found.elements)
+            print_table(header, rows)
+        for note in found.notes:
+            say(f"Note: {note}")
+    if not found.ok:
+        raise typer.Exit(1)
+
+
+def _cell(value: object) -> str:
+    return f"{value:.1f}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def move(
+    bench: BenchFile,
+    end: Annotated[str, typer.Argument(metavar="END", help="rx or tx.")],
+    to: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help='A displacement, such as "2 mm".')
+    ] = None,
+    element: Annotated[
+        int | None, typer.Option(metavar="M", help="The element to move. All of them by default.")
+    ] = None,
+    shape: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="A shape table with one row.")
+    ] = None,
+    backend: BackendName = None,
+    trace: TraceFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Move one element or a whole surface, and leave it there."""
+    from drivers.units import parse_quantity
+    from hil.cli.printing import print_shape
+    from hil.files.shape_table import read_shapes
+    from hil.manual import named_ends
+
+    loaded = hil.load_bench(bench)
+    (name,) = named_ends([end])
+    count = loaded.end(name).count
+    if shape is not None and to is None and element is None:
+        shapes = read_shapes(shape, count, loaded.wavelength)
+        if len(shapes) != 1:
+            raise hil.InputError(f"{shape}: it has {len(shapes)} shapes, and one is needed")
+        targets = dict(enumerate(shapes[0]))
+    elif to is not None and shape is None:
+        try:
+            length = parse_quantity(to, "length", loaded.wavelength)
+        except ValueError as error:
+            raise hil.InputError(f"--to: {error}") from None
+        targets = dict.fromkeys(range(count) if element is None else [element], length)
+    else:
+        raise hil.InputError("give either --to, perhaps with --element, or --shape")
+    reached = hil.move_surface(loaded, name, targets, backend=backend, trace=trace)
+    if as_json:
+        print_json({"end": name, "read_back_m": reached})
+    else:
+        print_shape(name, reached, loaded.end(name).nx)
+
+
+def park(
+    bench: BenchFile,
+    end: Annotated[str | None, typer.Argument(metavar="[END]", help="rx or tx; or both.")] = None,
+    home: Annotated[bool, typer.Option("--home", help="Home first, even if homed.")] = False,
+    backend: BackendName = None,
+    trace: TraceFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make the surfaces flat, homing them if need be."""
+    ends = [end] if end else ["rx", "tx"]
+    hil.park(hil.load_bench(bench), ends, home=home, backend=backend, trace=trace)
+    if as_json:
+        print_json({"parked": ends})
+    else:
+        say(f"Parked {' and '.join(ends)}.")

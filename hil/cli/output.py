@@ -1,0 +1,46 @@
+"""Results go to stdout; progress and logs go to stderr."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+
+def say(text: str = "") -> None:
+    print(_printable(text))
+
+
+def log(text: str) -> None:
+    # A terminal that has gone away must not end a night's run.
+    with suppress(OSError):
+        print(_printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(_strict(data), indent=2, allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def _printable(text: str) -> str:
+    """Names and notes come from users, and must not reach a terminal as escape sequences."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+def _strict(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_strict(item) for item in data]
+    if hasattr(data, "tolist"):
+        return _strict(data.tolist())
+    if isinstance(data, float) and not math.isfinite(data):
+        return None
+    return data if isinstance(data, str | int | float | None) else str(data)

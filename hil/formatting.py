@@ -1,0 +1,33 @@
+"""Numbers as people read them."""
+
+from hil.records import SweepPoint
+
+
+def decibels(value: float | None) -> str:
+    return "-" if value is None else f"{value:.1f} dB"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes} min {rest} s"
+    return f"{minutes // 60} h {minutes % 60} min"
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def describe_point(point: SweepPoint) -> str:
+    parts = [f"I={point.rx_slots}", f"J={point.tx_slots}", f"{point.carrier_hz / 1e9:g} GHz"]
+    if point.range_m is not None:
+        parts.append(f"±{point.range_m * 1e3:.3g} mm")
+    if point.tx_gain_db is not None:
+        parts.append(f"Tx {point.tx_gain_db:g} dB")
+    return ", ".join(parts)
+
+
+def origin(backend: str) -> str:
+    return "measured on hardware" if backend == "hardware" else f"SIMULATED ({backend} backend)"

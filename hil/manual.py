@@ -1,0 +1,80 @@
+"""Moving surfaces by hand. These are the actuators' own commands, with no calibration."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drivers import motion
+from drivers.arrays import Floats
+from drivers.errors import LimitError
+from drivers.protocols import ENDS, End
+from hil.config.bench import Bench
+from hil.errors import InputError
+from hil.rig import open_rig
+
+
+def move_surface(
+    bench: Bench,
+    end: str,
+    to: ArrayLike | Mapping[int, float],
+    *,
+    backend: str | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Floats:
+    """Move one surface, "rx" or "tx", and leave it there. Returns the positions read back.
+
+    `to` is a whole shape [element] in metres, or maps some elements to their displacements; the
+    others then stay where they are. A surface with no position reference is homed first.
+    """
+    (name,) = named_ends([end])
+    count = bench.end(name).count
+    whole = np.asarray(np.zeros(count) if isinstance(to, Mapping) else to, dtype=float)
+    single = dict(to) if isinstance(to, Mapping) else {}
+    for element in single:
+        if not 0 <= element < count:
+            raise InputError(f"{name} has no element {element}; they run from 0 to {count - 1}")
+    with open_rig(bench, backend, trace=trace, ends=(name,), sounder=False, stay=True) as rig:
+        surface = rig.surfaces[name]
+        homed = surface.is_homed()
+        shape = whole.copy()
+        if single and homed:
+            # A step count may lie a fraction of a step past the limit that it was sent to.
+            stroke = bench.end(name).limits.stroke
+            step = max(port.resolution for port in bench.end(name).actuators)
+            shape = surface.positions()
+            shape = np.where(np.abs(shape) <= stroke + step, shape.clip(-stroke, stroke), shape)
+        if single:
+            shape[list(single)] = list(single.values())
+        try:
+            surface.check(shape)
+        except LimitError as error:
+            raise InputError(f"{bench.source}: {error}") from None
+        if not homed:
+            motion.home([surface], rig.clock)
+        motion.move([(surface, shape)], rig.clock)
+        return surface.positions()
+
+
+def park(
+    bench: Bench,
+    ends: Sequence[str] = ENDS,
+    *,
+    home: bool = False,
+    backend: str | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> None:
+    """Make the surfaces flat. They are homed first if they need it, or if `home` says so."""
+    names = named_ends(ends)
+    with open_rig(bench, backend, trace=trace, ends=names, sounder=False, stay=True) as rig:
+        surfaces = rig.surfaces
+        motion.home([s for s in surfaces.values() if home or not s.is_homed()], rig.clock)
+        motion.move([(surfaces[end], np.zeros(bench.end(end).count)) for end in names], rig.clock)
+
+
+def named_ends(names: Sequence[str]) -> tuple[End, ...]:
+    for name in names:
+        if name.lower() not in ENDS:
+            raise InputError(f'there is no end "{name}"; use rx or tx')
+    return tuple(end for end in ENDS if end in map(str.lower, names))

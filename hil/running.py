@@ -1,0 +1,217 @@
+"""Starting a run, and finishing one that was interrupted."""
+
+import importlib.util
+import os
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from calibration.record import Calibration
+from drivers.protocols import Identity
+from hil.analysis.advisor import EstimatingAdvisor
+from hil.analysis.background import missing_results
+from hil.backends import backend_name
+from hil.calibrate.files import check_calibration, find_calibration
+from hil.config.bench import Bench
+from hil.config.campaign import Campaign
+from hil.cost import PlanSummary, price
+from hil.errors import InputError, RunError
+from hil.journal import Listener, RunJournal
+from hil.locks import ADDRESS_KEYS
+from hil.plan import plan_rounds, sweep_points
+from hil.provenance import software_versions
+from hil.records import Event, EventKind, Status
+from hil.rig import Rig, identity_change, open_rig
+from hil.run import Run
+from hil.run_setup import RunSetup
+from hil.scheduler.loop import Scheduler
+from hil.scheduler.positioner import Positioner
+from hil.store.create import check_vacant, create_run
+from hil.store.reader import RunReader
+from hil.store.writer import RunWriter, open_writer
+
+
+def plan_campaign(campaign: Campaign, *, backend: str | None = None) -> PlanSummary:
+    """Check every shape of a campaign against the limits, and price it. Opens no device."""
+    name = backend_name(backend)
+    calibration = find_calibration(campaign.bench, name)
+    _calibration_warnings(campaign, calibration, name)
+    return price(campaign, calibration, name)
+
+
+def run_campaign(
+    campaign: Campaign,
+    out: str | os.PathLike[str],
+    *,
+    backend: str | None = None,
+    listener: Listener | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Run:
+    """Measure a campaign into the new folder `out`.
+
+    `listener` is called with a `Progress` for each slot, once it is on disk, and with each `Event`
+    of the log. `trace` names a file for the bytes on every serial and VISA line.
+    """
+    folder, bench, name = Path(out), campaign.bench, backend_name(backend)
+    check_vacant(folder)
+    _require_extras(campaign.settings.keep_samples)
+    calibration = find_calibration(bench, name)
+    _calibration_warnings(campaign, calibration, name)
+    summary = price(campaign, calibration, name)
+    setup = RunSetup(bench, campaign.settings, calibration)
+    seed = campaign.settings.seed
+    with ExitStack() as recording, open_rig(bench, name, seed=seed, trace=trace) as rig:
+        warnings = _calibration_warnings(campaign, calibration, name, rig.identities)
+        meta = _describe(campaign, calibration, rig, summary)
+        create_run(folder, meta, plan_rounds(campaign, calibration))
+        store, writer = RunReader(folder), recording.enter_context(open_writer(folder))
+        journal = recording.enter_context(_recording(store, writer, setup, listener))
+        _log(journal, "start", f"Started on the {name} backend.")
+        for warning in [*warnings, *rig.source.notes, *_disk_warnings(folder, summary)]:
+            _log(journal, "warning", warning)
+        _measure(rig, store, journal, setup)
+    return Run(folder)
+
+
+def resume_run(
+    run: str | os.PathLike[str],
+    *,
+    bench: Bench | None = None,
+    listener: Listener | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Run:
+    """Finish a run with its own stored plan, calibration and backend.
+
+    `bench` may give new addresses for the same devices, as when ports were renamed by a reboot.
+    """
+    folder = Path(run)
+    store = RunReader(folder)
+    if store.meta("status") == "complete":
+        return Run(folder)
+    setup = RunSetup.stored(store)
+    if bench is not None:
+        _require_same_but_for_addresses(setup.bench, bench)
+        setup = replace(setup, bench=replace(bench, traced=setup.bench.traced))
+    _require_extras(setup.campaign.keep_samples)
+    with open_writer(folder) as writer, ExitStack() as recording:
+        # A simulation must not replay the noise of the rounds that it has already stored.
+        seed = setup.campaign.seed + (store.attempts_made() << 64)
+        with open_rig(setup.bench, store.meta("backend"), seed=seed, trace=trace) as rig:
+            stored = [Identity(**unit) for unit in store.meta("devices")]
+            if change := identity_change(stored, rig.identities):
+                raise InputError(f"{folder}: the devices are not those it began with: {change}")
+            journal = recording.enter_context(_recording(store, writer, setup, listener))
+            versions = software_versions()
+            updated = (
+                "" if versions == store.meta("versions") else f" with other software: {versions}"
+            )
+            _log(journal, "start", f"Resumed after {store.rounds_done()} finished rounds{updated}.")
+            _measure(rig, store, journal, setup)
+    return Run(folder)
+
+
+@contextmanager
+def _recording(
+    store: RunReader, writer: RunWriter, setup: RunSetup, listener: Listener | None
+) -> Iterator[RunJournal]:
+    """Keeps the run's status true. It ends after the rig, so the bench is safe by then."""
+    writer.supersede_unfinished()
+    writer.set_status("running")
+    journal = RunJournal(store, writer, setup, listener)
+    try:
+        yield journal
+        journal.stop_analyst()
+        journal.add_results(missing_results(store, setup))
+        writer.set_status("complete")
+    except BaseException as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        status: Status = "interrupted" if stopped else "failed"
+        cause = "Stopped by Ctrl-C or a signal." if stopped else str(error) or repr(error)
+        message = " ".join([cause, *getattr(error, "__notes__", [])])
+        with suppress(RunError):  # On a full disk, the freed lock still shows that the run ended.
+            journal.stop_analyst()
+            writer.log(Event(time.time(), "stop" if stopped else "failure", None, message))
+            writer.supersede_unfinished()
+            writer.set_status(status)
+        error.add_note(f"`hil resume {store.folder}` finishes the run.")
+        raise
+
+
+def _measure(rig: Rig, store: RunReader, journal: RunJournal, setup: RunSetup) -> None:
+    rig.interrupts.deferred = True
+    journal.interrupts = rig.interrupts
+    done = store.rounds_done()
+    Scheduler(
+        station=rig,
+        new_positioner=lambda: Positioner(setup.bench, setup.calibration, rig.surfaces, rig.clock),
+        journal=journal,
+        advisor=EstimatingAdvisor(setup),
+        settings=setup.campaign,
+        elapsed=store.finished_round(done - 1).bench_time if done else 0.0,
+    ).run(store.plans(done))
+
+
+def _describe(
+    campaign: Campaign, calibration: Calibration | None, rig: Rig, summary: PlanSummary
+) -> dict[str, Any]:
+    return {
+        "status": "running",
+        "backend": rig.backend,
+        "created": time.time(),
+        "bench": campaign.bench.to_dict(),
+        "campaign": campaign.table,
+        "calibration": calibration and calibration.to_dict(),
+        "devices": [asdict(unit) for unit in rig.identities],
+        "versions": software_versions(),
+        "plan": asdict(summary),
+    }
+
+
+def _calibration_warnings(
+    campaign: Campaign,
+    calibration: Calibration | None,
+    backend: str,
+    identities: Sequence[Identity] | None = None,
+) -> list[str]:
+    """Raises `InputError` if the calibration does not suit the campaign at all."""
+    if calibration is None:
+        return []
+    carriers = sorted({point.carrier_hz for point in sweep_points(campaign)})
+    return check_calibration(calibration, campaign.bench, backend, carriers, identities)
+
+
+def _disk_warnings(folder: Path, summary: PlanSummary) -> list[str]:
+    free = shutil.disk_usage(folder).free
+    if free >= summary.disk_bytes:
+        return []
+    return [f"The run needs {summary.disk_bytes / 1e6:.0f} MB, and {free / 1e6:.0f} MB are free."]
+
+
+def _require_extras(keep_samples: bool) -> None:
+    if keep_samples and importlib.util.find_spec("sigmf") is None:
+        raise InputError('keep_samples needs the sigmf package: pip install ".[sigmf]" in a clone')
+
+
+def _require_same_but_for_addresses(stored: Bench, given: Bench) -> None:
+    def differences(old: Any, new: Any, key: str) -> Iterator[str]:
+        if isinstance(old, list) and isinstance(new, list):
+            old, new = dict(enumerate(old)), dict(enumerate(new))
+        if isinstance(old, dict) and isinstance(new, dict):
+            for name in (old.keys() | new.keys()) - set(ADDRESS_KEYS):
+                yield from differences(old.get(name), new.get(name), f"{key}.{name}")
+        elif old != new:
+            yield key[1:]
+
+    if changed := sorted(differences(stored.table, given.table, "")):
+        raise InputError(
+            f"{given.source}: {changed[0]} is not what the run began with; "
+            f"only addresses ({', '.join(ADDRESS_KEYS)}) may change"
+        )
+
+
+def _log(journal: RunJournal, kind: EventKind, message: str) -> None:
+    journal.log(Event(time.time(), kind, None, message))
