@@ -26,6 +26,7 @@ _WORDS = {
     "element": ({"element", "actuator"}, {"axis", "rod", "channel"}),
     "end": ({"end", "surface"}, {"side"}),
 }
+_MAYBE_ELEMENT = {"id", "index", "no", "nr", "el", "elem", "elements", "motor", "ch", "ix", "iz"}
 _ENDS: dict[str, End] = {"rx": "rx", "receiver": "rx", "tx": "tx", "transmitter": "tx"}
 _MOST_ELEMENTS = 100_000
 
@@ -134,7 +135,19 @@ def _find_columns(table: Table, chosen: dict[str, str | None]) -> dict[str, int]
             raise table.header_refusal(f"it has no column {quoted(chosen[role] or role)}; {fix}")
     if found["commanded"] == found["measured"]:
         raise table.header_refusal("commanded and measured must be different columns")
-    return {role: columns[0] for role, columns in found.items() if columns}
+    columns_by_role = {role: columns[0] for role, columns in found.items() if columns}
+    if "element" not in columns_by_role:
+        _refuse_unnamed_elements(table, set(columns_by_role.values()))
+    return columns_by_role
+
+
+def _refuse_unnamed_elements(table: Table, taken: set[int]) -> None:
+    """Ignoring such a column would merge several actuators' readings into one."""
+    for column, head in enumerate(table.headings):
+        suspect = column not in taken and _MAYBE_ELEMENT & set(head.words)
+        if suspect and 1 < len(set(table.cells(column))) < len(table.rows):
+            fix = 'if it numbers the actuators, name it "element"; if not, delete it'
+            raise table.header_refusal(f"{quoted(head.text)} repeats its values; {fix}")
 
 
 def _command_unit(table: Table, column: int, option: str | None) -> str:

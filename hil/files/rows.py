@@ -45,7 +45,10 @@ def read_rows(path: Path, data: bytes) -> tuple[list[Row], str]:
     if declared:
         text = "\n" + text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text)
-    _check_size(path, text.count("\n") + (text.count(delimiter) if delimiter != " " else 0))
+    if delimiter == " ":
+        _check_size(path, sum(1 for _ in islice(re.finditer(r"\S+", text), MOST_CELLS + 1)))
+    else:
+        _check_size(path, text.count("\n") + text.count(delimiter))
     return _collect(path, _split(path, text, delimiter)), delimiter
 
 

@@ -78,10 +78,12 @@ def _element_columns(table: Table, elements: int) -> list[int]:
         return columns[1:]
     if len(columns) != elements:
         raise _wrong_count(table, len(columns), elements)
-    if not table.headings[columns[0]].unit and _may_be_index(table, columns):
-        problem = f"this column rises like an index, and only {elements - 1} others are left for "
-        problem += f"{elements} elements; if it is a displacement, {_NAME_THEM}"
-        raise table.refusal(table.rows[0], columns[0], problem)
+    all_lengths = all(table.headings[column].unit for column in columns)
+    for edge, *others in (columns, columns[::-1]):
+        if not all_lengths and _may_be_index(table, edge, others):
+            problem = f"this column rises like an index, which would leave {elements - 1} for "
+            problem += f"{elements} elements; if it is a displacement, {_NAME_THEM}"
+            raise table.refusal(table.rows[0], edge, problem)
     return columns
 
 
@@ -133,14 +135,14 @@ def _is_label(table: Table, column: int) -> bool:
     head = table.headings[column]
     if table.header_line is None:
         return column == 0 and not any(map(is_number, table.cells(column)))
-    named = not head.words or head.name in ("n", "i", "k", "t") or _LABEL_WORDS & set(head.words)
-    return bool(named) and not is_unit(head.unit, "length")
+    counter = column == 0 and head.name in ("n", "i", "k", "t")
+    return counter or not head.words or not _LABEL_WORDS.isdisjoint(head.words)
 
 
-def _may_be_index(table: Table, columns: list[int]) -> bool:
-    first, *others = (table.cells(column) for column in columns)
-    if counts_up(first):
-        return first not in others
+def _may_be_index(table: Table, column: int, other_columns: list[int]) -> bool:
+    first, others = table.cells(column), [table.cells(other) for other in other_columns]
+    if counts_up(first):  # If every column does, the shapes just lift the whole surface.
+        return not others or any(other != first for other in others)
     numbers = [numeral(cell) for cell in first]
     whole = [n.value for n in numbers if n and not n.mark and not n.unit and n.value.is_integer()]
     rising = len(whole) == len(first) > 2 and all(0 <= a < b for a, b in pairwise(whole))
@@ -161,9 +163,8 @@ def _with_title_unit(
     table: Table, columns: list[int], size_of: Callable[[str], float], unit: str | None
 ) -> Table:
     """A title such as "Displacements in mm" gives its unit to the columns that name none."""
-    named = [
-        u for title in table.titles for u in _TITLE_UNIT.findall(title) if is_unit(u, "length")
-    ]
+    titles = table.titles if 0 in columns else [*table.titles, table.headings[0].text]
+    named = [u for title in titles for u in _TITLE_UNIT.findall(title) if is_unit(u, "length")]
     if not named or all(table.headings[column].unit for column in columns):
         return table
     for other in (*named, *([unit] if unit and is_unit(unit, "length") else [])):

@@ -24,7 +24,7 @@ _HINTS = (
     (r"^\s*```", "remove this line, which came with the pasted text"),
     (r"^\s*(;|//)", "start a comment with #"),
     (r"^\s*[\w.]+\s*:", "write key = value"),
-    (r"""=[\s\[]*[^\s"'\[{]*[^\W\d_][^"']*$""", 'put text and units in quotes, as in "5.8 GHz"'),
+    (r"""=[^"'{=#]*[^\W\d_][^"']*$""", 'put text and units in quotes, as in "5.8 GHz"'),
 )
 _NO_BREAK_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\xa0""")
 _FILE_NAME = re.compile(r"^[A-Za-z]:[\0-\x1f]|[\0-\x1f]\S*\.[A-Za-z]\w{1,4}\Z")

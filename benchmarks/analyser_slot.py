@@ -1,0 +1,83 @@
+"""The software's cost of one 16 x 16 slot on a network analyser, beside scikit-rf's PNA client.
+
+The world runs on a virtual clock, so sweeps and relays take no time. The emulators share this
+process, and their work is counted too.
+"""
+
+import logging
+import statistics
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+
+from skrf import Frequency
+from skrf.vi.vna.keysight import PNA
+
+from drivers.instruments.analyser import AnalyserSettings
+from drivers.instruments.keysight_switch import KeysightSwitchSettings
+from drivers.protocols import ENDS, Context, End, Sounder
+from sim_backends.analyser import connect_sim
+from sim_backends.clock import VirtualClock
+from sim_backends.emulators.instruments import emulate_analyser, emulate_switch
+from sim_backends.settings import SimSettings
+from sim_backends.world import Mount, World
+
+CARRIER_HZ = 28e9
+PAIRS = 256
+PLACEHOLDER = "TCPIP::127.0.0.1::5025::SOCKET"
+
+
+def build_world() -> World:
+    mount = Mount(4, 4, (5e-3, 5e-3), 1e-2)
+    return World(SimSettings(), dict.fromkeys(ENDS, mount), CARRIER_HZ, VirtualClock())
+
+
+def over_loopback(stack: ExitStack, settings: AnalyserSettings) -> Sounder:
+    world = build_world()
+    selected: dict[End, int] = {}
+    wiring = KeysightSwitchSettings(resource=PLACEHOLDER, channels=range(1101, 1117))
+    switches = {}
+    for end in ENDS:
+        rack = stack.enter_context(emulate_switch(wiring, partial(selected.__setitem__, end), end))
+        switch = rack.settings.connect(Context(end, world.clock))
+        switches[end] = stack.enter_context(closing(switch))
+    running = stack.enter_context(emulate_analyser(settings, world, selected, "sounder"))
+    context = Context("sounder", world.clock)
+    sounder = running.settings.connect(context, switches, dict.fromkeys(ENDS, 16))
+    return stack.enter_context(closing(sounder))
+
+
+def report(label: str, work: Callable[[], object], times: int = 1) -> None:
+    walls, cpus = [], []
+    for _ in range(5):
+        wall, cpu = time.perf_counter(), time.process_time()
+        work()
+        walls.append(time.perf_counter() - wall)
+        cpus.append(time.process_time() - cpu)
+    wall, cpu = (times * statistics.median(samples) for samples in (walls, cpus))
+    print(f"| {label} | {wall:.3f} | {cpu:.3f} |")
+
+
+def main() -> None:
+    print("| One 16 × 16 slot, 21 points | Wall (s) | CPU (s) |\n|---|---|---|")
+    pna = AnalyserSettings(model="pna", resource=PLACEHOLDER)
+    simulated = connect_sim(pna, build_world())
+    simulated.begin_round(CARRIER_HZ)
+    report("In-process analyser", simulated.sound)
+    for model in ("pna", "znb", "copper_mountain"):
+        with ExitStack() as stack:
+            sounder = over_loopback(stack, pna.model_copy(update={"model": model}))
+            sounder.begin_round(CARRIER_HZ)
+            report(f"`{model}` and two mainframes over loopback", sounder.sound)
+    logging.getLogger("skrf").setLevel(logging.ERROR)  # It has not met the emulator's model.
+    with emulate_analyser(pna, build_world(), {}, "sounder") as running:
+        client = PNA(running.settings.resource)
+        client.timeout = 5000
+        client.ch1.frequency = Frequency(CARRIER_HZ - 10e6, CARRIER_HZ + 10e6, 21, unit="Hz")
+        label = f"scikit-rf `get_active_trace`, one sweep × {PAIRS}, no switches"
+        report(label, client.ch1.get_active_trace, PAIRS)
+
+
+if __name__ == "__main__":
+    main()
