@@ -30,6 +30,7 @@ _REPORT_ROUNDING_MM = 0.003
 _SLOW_BOARD_POLL = 0.1
 _REPORTS_PER_OFFSET = 32
 _NOT_IDLE, _LOCKED, _PAST_SOFT_LIMIT, _RESET_FIRST = 8, 9, 15, 79
+_NEEDS_HOMING = 11
 _INSPECT = "Look for an obstruction, and check the limit switches, `rest` and the stroke."
 _FIND_ZERO = "With no switches to home on, put the rods back at zero and restart the board."
 
@@ -299,12 +300,12 @@ class GrblBoard:
         if alarm is None and not restarted:
             return
         self._homed = self._homing = False
-        if restarted and alarm in (None, 11):
+        if restarted and alarm in (None, _NEEDS_HOMING):
             self._halt()
             raise LinkError(self._label, "the board has restarted", "Check its power supply.")
         pins = ""
         try:
-            if not self._setup.is_hal and alarm in (1, 2):  # These silence it until a reset.
+            if not self._setup.is_hal and alarm in codec.LIMIT_ALARMS:
                 self._link.reset()
             pins = self._halt().pins
         except DeviceError as error:

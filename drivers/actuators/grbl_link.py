@@ -115,9 +115,8 @@ class GrblLink:
             self.unread()
             was_in_step, self._in_step = self._in_step, False
             self._line.write(codec.STATUS)
-            answers = (m for m in self._listen() if isinstance(m, Status | Garbled | Banner))
-            answer = next(answers, None)
-            if answer is None:
+            answer = next(filter(_ends_probe, self._listen()), None)
+            if answer is None or isinstance(answer, Alarm):
                 break
             if isinstance(answer, Status):
                 self._in_step = was_in_step
@@ -170,6 +169,12 @@ class GrblLink:
 
     def _silence(self) -> LinkError:
         return LinkError(self._line.label, "the board gives no valid answer", CHECK_BOARD)
+
+
+def _ends_probe(message: Message) -> bool:
+    if isinstance(message, Alarm):
+        return message.code in codec.LIMIT_ALARMS
+    return isinstance(message, Status | Garbled | Banner)
 
 
 def _is_marker(message: Message) -> bool:
