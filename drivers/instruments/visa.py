@@ -190,6 +190,8 @@ class Link:
                 self._connection.users -= 1
                 if not self._connection.users:
                     self._connection.drop()
+                    with suppress(OSError):  # Or each emulator's port would leave a file behind.
+                        Path(self._connection.claim.lock_file).unlink()
                     self._connection.claim.release(force=True)
 
     def _claim(self) -> None:

@@ -40,7 +40,7 @@ def read_path_list(path: str | Path) -> Paths:
     _check_count(path, len(table.rows))
     columns = _find_columns(table)
 
-    gains = table.numbers(columns["re"], plain_number) + 0j
+    gains = table.numbers(columns["re"], plain_number).astype(np.complex128)
     gains.imag = table.numbers(columns["im"], plain_number)
     if not 1e-100 < np.abs(gains).max() < 1e100:
         raise refusal(path, None, "its gains are all zero, or absurd; check re and im")
