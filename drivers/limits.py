@@ -56,6 +56,10 @@ class Envelope:
 
     def check(self, shape: Floats) -> None:
         """Raise `LimitError` unless the displacements [element] keep to stroke and step."""
+        self.check_stroke(shape)
+        self.check_steps(shape)
+
+    def check_stroke(self, shape: Floats) -> None:
         if np.shape(shape) != (self.nx * self.nz,):
             raise LimitError(
                 f"{self.name} has {self.nx * self.nz} elements, but the shape has {np.size(shape)}"
@@ -69,7 +73,6 @@ class Envelope:
                 f"{self.name} element {worst}: {shape[worst] * 1e3:.6g} mm is past "
                 f"{self.name}.limits.stroke, ±{self.limits.stroke * 1e3:.6g} mm"
             )
-        self.check_steps(shape)
 
     def check_steps(self, shape: Floats) -> None:
         """Raise `LimitError` if two neighbours differ by more than the membrane allows."""

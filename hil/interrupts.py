@@ -1,9 +1,10 @@
 """Ctrl-C and SIGTERM: the first asks for a safe end, the second stops motion at once."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from types import FrameType
 
@@ -28,6 +29,8 @@ class Interrupts:
         self.requested = True
         if not self.deferred:
             raise KeyboardInterrupt
+        with suppress(OSError):  # Not `print`, which the signal may have interrupted.
+            os.write(2, b"\nFinishing and parking. Press Ctrl-C again to stop at once.\n")
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Moving surfaces by hand. These are the actuators' own commands, with no calibration."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,27 +30,30 @@ def move_surface(
     """
     (name,) = named_ends([end])
     count = bench.end(name).count
-    whole = np.asarray(np.zeros(count) if isinstance(to, Mapping) else to, dtype=float)
-    single = dict(to) if isinstance(to, Mapping) else {}
-    for element in single:
+    targets = dict(to) if isinstance(to, Mapping) else dict(enumerate(np.ravel(to)))
+    if not isinstance(to, Mapping) and len(targets) != count:
+        raise InputError(f"{name} has {count} elements, but the shape has {len(targets)}")
+    for element in targets:
         if not 0 <= element < count:
             raise InputError(f"{name} has no element {element}; they run from 0 to {count - 1}")
+
+    def starting_from(present: Floats, check: Callable[[Floats], None]) -> Floats:
+        shape = present.copy()
+        shape[list(targets)] = list(targets.values())
+        try:
+            check(shape)
+        except LimitError as error:
+            raise InputError(f"{bench.source}: {error}") from None
+        return shape
+
+    starting_from(np.zeros(count), bench.envelope(name).check_stroke)
     with open_rig(bench, backend, trace=trace, ends=(name,), sounder=False, stay=True) as rig:
         surface = rig.surfaces[name]
         homed = surface.is_homed()
-        shape = whole.copy()
-        if single and homed:
-            # A step count may lie a fraction of a step past the limit that it was sent to.
-            stroke = bench.end(name).limits.stroke
-            step = max(port.resolution for port in bench.end(name).actuators)
-            shape = surface.positions()
-            shape = np.where(np.abs(shape) <= stroke + step, shape.clip(-stroke, stroke), shape)
-        if single:
-            shape[list(single)] = list(single.values())
-        try:
-            surface.check(shape)
-        except LimitError as error:
-            raise InputError(f"{bench.source}: {error}") from None
+        # A step count may lie a fraction of a step past the limit that it was sent to.
+        stroke = bench.end(name).limits.stroke
+        present = surface.positions().clip(-stroke, stroke) if homed else np.zeros(count)
+        shape = starting_from(present, surface.check)
         if not homed:
             motion.home([surface], rig.clock)
         motion.move([(surface, shape)], rig.clock)

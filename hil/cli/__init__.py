@@ -1,5 +1,6 @@
 """The `hil` command. Commands import what they need when they run, so that `--help` is quick."""
 
+import signal
 import sys
 import warnings
 from typing import Annotated
@@ -56,6 +57,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack a ° or a λ.
             stream.reconfigure(errors="replace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
     try:
         app(prog_name="hil")
