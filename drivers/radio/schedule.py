@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -71,6 +71,12 @@ class Layout:
         return State(rx_element % self.rx.states, *divmod(tx_element, self.tx.states))
 
     @cached_property
+    def states(self) -> list[State]:
+        """All that a slot measures once. The first Tx channel's cable is the reference instead."""
+        pairs = [self.pair(rx, tx) for tx in range(self.tx.count) for rx in range(self.rx.states)]
+        return pairs + [self.cable(channel) for channel in range(1, self.tx.channels * self.cabled)]
+
+    @cached_property
     def candidates(self) -> tuple[State, ...]:
         """Where to look for a good signal: the cable, or else pairs from all over both arrays."""
         if self.cabled:
@@ -98,7 +104,30 @@ class Layout:
 
     def sweeps(self, reference: State) -> tuple[Sweep, ...]:
         """The bursts of one slot. They begin and end with a visit to the reference."""
-        return _slot_sweeps(self, reference)
+        if reference not in self._plans:
+            self._plans[reference] = self._plan(reference)
+        return self._plans[reference]
+
+    @cached_property
+    def _plans(self) -> dict[State, tuple[Sweep, ...]]:
+        return {}
+
+    def _plan(self, reference: State) -> tuple[Sweep, ...]:
+        states, most = self.states, self.states_per_burst
+        bursts: list[Sequence[State | None]] = []
+        if self.slow:
+            parts = [
+                part for group in self._by_slow_switches(states) for part in _split(group, most)
+            ]
+            for first in range(0, len(parts), _SLOW_BURSTS_BETWEEN_VISITS):
+                bursts += [[None], *parts[first : first + _SLOW_BURSTS_BETWEEN_VISITS]]
+            bursts.append([None])
+        else:
+            visits = 1 + math.ceil((most - 1) / (_STATES_BETWEEN_VISITS + 1))
+            for part in _split(states, most - visits):
+                runs = _split(part, _STATES_BETWEEN_VISITS)
+                bursts.append([None, *(state for run in runs for state in (*run, None))])
+        return tuple(self._sweep(burst, reference) for burst in bursts)
 
     def _by_slow_switches(self, states: Iterable[State]) -> list[list[State]]:
         def setting(state: State) -> tuple[int, int]:
@@ -112,28 +141,6 @@ class Layout:
         lengths = np.where(visits, self.visit_cells, 1)
         rows = np.array([state or reference for state in states], np.int64)
         return Sweep(np.repeat(rows, lengths, axis=0), np.repeat(visits, lengths))
-
-
-@lru_cache(maxsize=64)
-def _slot_sweeps(layout: Layout, reference: State) -> tuple[Sweep, ...]:
-    states = [
-        layout.pair(rx, tx) for tx in range(layout.tx.count) for rx in range(layout.rx.states)
-    ]
-    if layout.cabled:
-        states += [layout.cable(channel) for channel in range(1, layout.tx.channels)]
-    most = layout.states_per_burst
-    bursts: list[Sequence[State | None]] = []
-    if layout.slow:
-        parts = [part for group in layout._by_slow_switches(states) for part in _split(group, most)]
-        for first in range(0, len(parts), _SLOW_BURSTS_BETWEEN_VISITS):
-            bursts += [[None], *parts[first : first + _SLOW_BURSTS_BETWEEN_VISITS]]
-        bursts.append([None])
-    else:
-        visits = 1 + math.ceil((most - 1) / (_STATES_BETWEEN_VISITS + 1))
-        for part in _split(states, most - visits):
-            runs = _split(part, _STATES_BETWEEN_VISITS)
-            bursts.append([None, *(state for run in runs for state in (*run, None))])
-    return tuple(layout._sweep(burst, reference) for burst in bursts)
 
 
 def _split(states: list[State], most: int) -> list[list[State]]:

@@ -8,7 +8,7 @@ from drivers.errors import CaptureError, DeviceError
 from drivers.protocols import ENDS, Clock, End, Identity, Measurement, Switch
 from drivers.radio import sync
 from drivers.radio.cells import demodulate, power
-from drivers.radio.detection import Carrier, strongest_delay
+from drivers.radio.detection import strongest_delay
 from drivers.radio.doubts import NAME, check_samples
 from drivers.radio.link import Link
 from drivers.radio.processing import process
@@ -136,13 +136,13 @@ class RadioSounder:
             this.link.frequency = offset_hz / this.rx.sample_rate_hz
         return measurement
 
-    def measure_carrier(self, rx_element: int, tx_element: int) -> Carrier:
+    def measure_offset(self, rx_element: int, tx_element: int) -> float:
         """The frequency offset in hertz, from a steady pilot between these two elements."""
         this = self._current()
         rate, layout = this.rx.sample_rate_hz, self.setup.layout
         channel = rx_element // layout.rx.states
         found = this.link.measure_carrier(layout.pair(rx_element, tx_element), channel)
-        return Carrier(found.frequency * rate, found.deviation * rate)
+        return found.frequency * rate
 
     def silence(self) -> None:
         self._transmitter.silence()
