@@ -11,7 +11,6 @@ from drivers.arrays import Floats
 from drivers.errors import LimitError
 from drivers.instruments.analyser import AnalyserSettings
 from drivers.protocols import ENDS, End
-from drivers.settings import SwitchSettings
 from drivers.surface import rest_per_second
 from hil.config.bench import Bench
 from hil.config.campaign import Campaign
@@ -112,10 +111,8 @@ def _sounder_cost(campaign: Campaign) -> _SounderCost:
         if campaign.settings.keep_samples:
             raise InputError(f"{campaign.source}: keep_samples: an analyser has no samples to keep")
         check = analyser.check_round
-        switches = (bench.end(end).switch for end in ENDS)
-        rx_settle, tx_settle = (s.settle if isinstance(s, SwitchSettings) else 0 for s in switches)
         counts = bench.settings.counts
-        slot_s = analyser.slot_seconds(counts["rx"], counts["tx"], rx_settle, tx_settle)
+        slot_s = analyser.slot_seconds(counts["rx"], counts["tx"], *bench.switch_settling)
         cost = _SounderCost(0.0, analyser.round_seconds, slot_s, analyser.tone_count, 0)
     for point in sweep_points(campaign):
         try:

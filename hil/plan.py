@@ -9,7 +9,9 @@ import numpy as np
 from calibration.record import Calibration
 from drivers.arrays import Floats
 from drivers.protocols import ENDS, End
+from estimator.estimation import MAX_POSITIONS, MAX_SLOT_PHASES
 from estimator.shapes import draw_shapes, shortest_order
+from estimator.sounding import MAX_ENTRIES
 from hil.config.bench import Bench
 from hil.config.campaign import Campaign, OptimizeSettings
 from hil.errors import InputError
@@ -59,6 +61,7 @@ def plan_rounds(campaign: Campaign, calibration: Calibration | None) -> Iterator
     for point in points:
         rooms[point] = {end: room(campaign.bench, calibration, end, point.range_m) for end in ENDS}
         _check_point(campaign, point, rooms[point])
+        _check_fit(campaign, point)
     passes = itertools.product(range(campaign.settings.rounds), points)
     for index, (repeat, point) in enumerate(passes):
         yield _plan_round(campaign, rooms[point], index, repeat, point)
@@ -94,6 +97,24 @@ def _check_point(campaign: Campaign, point: SweepPoint, rooms: dict[End, Room]) 
                 f"{point.range_m * 1e3:.6g} mm is past {end}.limits.stroke of "
                 f"{campaign.bench.source}, which allows ±{reach * 1e3:.6g} mm{why}"
             )
+
+
+def _check_fit(campaign: Campaign, point: SweepPoint) -> None:
+    """A round that cannot be estimated is better refused before it is measured."""
+    (rx, tx), slots = campaign.bench.settings.counts.values(), point.rx_slots + point.tx_slots
+    most = min(MAX_POSITIONS // (rx + tx), MAX_ENTRIES // (rx * tx))
+    most = most if campaign.bench.keeps_phase else min(most, MAX_SLOT_PHASES)
+    if max(slots, campaign.settings.protocol.check_slots) > most:
+        raise InputError(
+            f"{campaign.source}: protocol: a round on this bench can have {most:,} rx_slots and "
+            "tx_slots together, and as many check_slots. Measure more rounds instead."
+        )
+    paths, carried = campaign.settings.estimation.paths, (2 * slots * rx * tx - 1) // 6
+    if paths is not None and paths > carried:
+        raise InputError(
+            f"{campaign.source}: estimation.paths: {slots} slots of {rx} × {tx} elements can carry "
+            f"at most {carried} paths, not {paths}"
+        )
 
 
 def _plan_round(

@@ -134,6 +134,15 @@ class Bench:
         """Whether the sounder's phase holds from slot to slot."""
         return self.radio_setup is None or self.radio_setup.keeps_phase
 
+    @property
+    def switch_settling(self) -> tuple[float, float]:
+        """Seconds that the Rx's and the Tx's switch take, where driven between bursts."""
+        switches = (self.end(end).switch for end in ENDS)
+        rx, tx = (
+            switch.settle if isinstance(switch, SwitchSettings) else 0.0 for switch in switches
+        )
+        return rx, tx
+
     def end(self, end: End) -> EndSettings:
         return self.settings.end(end)
 

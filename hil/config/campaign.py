@@ -13,6 +13,7 @@ from drivers.arrays import Floats
 from drivers.errors import LimitError
 from drivers.protocols import ENDS, End
 from drivers.settings import AS_LIST, Decibels, Duration, Length, Settings
+from estimator.estimation import MAX_PATHS
 from hil.config.bench import Bench, Carrier, beside, load_bench
 from hil.config.validation import apply_overrides, lookup, validate
 from hil.errors import InputError
@@ -72,7 +73,7 @@ class SweepSettings(Settings):
 class EstimationSettings(Settings):
     """How each round is fitted: `[estimation]`."""
 
-    paths: StrictInt | None = Field(default=None, ge=1)
+    paths: StrictInt | None = Field(default=None, ge=1, le=MAX_PATHS)
     """The number of paths. Chosen from the data, if omitted."""
 
 

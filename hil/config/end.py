@@ -80,7 +80,7 @@ class EndSettings(Settings):
             return table
         nx, nz, ports = (lookup(table, key) for key in ("nx", "nz", "actuators"))
         if not (isinstance(nx, int) and isinstance(nz, int)):
-            return table
+            nx = nz = 1  # Their own error should be the only one.
         if nx * nz > MAX_ELEMENTS:
             raise ValueError(f"nx × nz is {nx * nz}; the limit is {MAX_ELEMENTS} elements")
         port = ports[0] if isinstance(ports, list) and len(ports) == 1 else ports
