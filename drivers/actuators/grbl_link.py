@@ -73,6 +73,8 @@ class GrblLink:
 
     def halt(self) -> Status:
         """From any state, bring the board to Idle or Alarm. Resets it only if nothing else does."""
+        # The cancel may overtake a move, and after a limit alarm it spoils grblHAL's next line.
+        self._in_step = False
         self._line.write(codec.CANCEL_JOG)
         deadline = time.monotonic() + _STOP_SECONDS
         resets_left = _ATTEMPTS

@@ -48,6 +48,7 @@ TRANSCRIPT = [
     ("G4P0\n", ["error:9"]),
     ("\x85", WAIT),
     ("G53 G1 X-201 F600\n", ["ALARM:2", "[MSG:Reset to continue]"]),
+    ("\x85$X\n", ["error:9"]),
     ("$X\n", ["error:79"]),
     ("\x18", [BANNER, UNLOCK]),
     ("G0 X0\n", ["error:9"]),
