@@ -67,6 +67,12 @@ class Axis(Stored):
         rods = self.model_copy(update={"backlash": 0.0}).follow(np.r_[up, up[::-1], up, up[::-1]])
         return float(np.abs(rods[82:123] - rods[:122:-1]).max())
 
+    def relative(self, factor: float) -> "Axis":
+        """The same axis with no offset, and its rod's positions multiplied by `factor`."""
+        curve = (self.curve[0] - self.offset, *self.curve[1:])
+        lists = {"curve": curve, "lags_low": self.lags_low, "lags_high": self.lags_high}
+        return self.model_copy(update={k: tuple(factor * x for x in v) for k, v in lists.items()})
+
     def follow(self, commands: Floats) -> Floats:
         """Where the rod is after each of `commands` [move], from a neutral state at the first."""
         bank = Bank.of([self])

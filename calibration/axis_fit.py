@@ -37,7 +37,7 @@ class Form:
     """Scaled."""
     lead_in: tuple[float, ...] = ()
     sense: float = 1.0
-    """The sign of the lags' weights. Holding them to one sign keeps a few points from over-fitting."""
+    """The sign of all the lags' weights. One sign keeps a few points from being over-fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +133,12 @@ def left_out_errors(columns: Floats, readings: Floats, degree: int, folds: Ints)
 def choose_form(series: Series, readings: Floats) -> Form:
     """The simplest form whose error on left-out moves is within one standard error of the best."""
     readings = (readings - readings.mean()) / (readings.std() or 1.0)
+    # The size, the left-out error and the form of each candidate.
     scored: list[tuple[float, float, Form]] = []
     for form in _candidates(series, readings):
+        # Where neither kind of lag helps on its own, both together will not.
+        if len(form.lags) == LAGS and not min(scored, key=lambda entry: entry[1])[2].lags:
+            break
         columns = series.columns(form)
         for degree in (d for d in _DEGREES if d <= form.degree):
             chosen = np.delete(columns, np.s_[degree + 1 : form.degree + 1], axis=1)
@@ -162,7 +166,7 @@ def _candidates(series: Series, readings: Floats) -> Iterator[Form]:
         form = Form(min(degree, 3), lags, skewed, sense=sense)
         if lags:
             yield replace(_best_lead_in(series, readings, form), degree=degree)
-        yield replace(_best_backlash(series, readings, form), degree=degree)
+        yield replace(best_backlash(series, readings, form), degree=degree)
 
 
 def _misfit(series: Series, readings: Floats, form: Form) -> float:
@@ -178,7 +182,9 @@ def _best_lead_in(series: Series, readings: Floats, form: Form) -> Form:
     return min(forms, key=lambda candidate: _misfit(series, readings, candidate))
 
 
-def _best_backlash(series: Series, readings: Floats, form: Form) -> Form:
+def best_backlash(series: Series, readings: Floats, form: Form) -> Form:
+    """`form` with the backlash, and the state at the start, that fit best."""
+
     def misfit(backlash: float) -> float:
         return _misfit(series, readings, replace(form, backlash=backlash))
 
@@ -192,7 +198,7 @@ def _best_backlash(series: Series, readings: Floats, form: Form) -> Form:
 
 
 def outliers(series: Series, form: Form, readings: Floats) -> Flags:
-    """The few readings [reading] that are far beyond the scatter of the rest, such as typing slips."""
+    """The few readings [reading] far beyond the scatter of the rest, such as typing slips."""
     columns, keep = series.columns(form), np.ones(len(readings), dtype=bool)
     most, travel = (
         len(readings) // 20 + (len(readings) >= 10),

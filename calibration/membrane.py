@@ -10,8 +10,6 @@ from drivers.arrays import Floats, Ints
 
 # The steps (along i, along j) to an element's neighbours, in the order in which pulls are stored.
 AROUND = ((-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, -1), (-1, 1), (1, 1))
-# An element that follows its own rod by less than half cannot be steered reliably.
-MOST_PULL = 0.5
 
 
 def neighbours(nx: int, nz: int) -> Ints:
@@ -54,8 +52,3 @@ class SurfaceModel(Stored):
         real = around != np.arange(len(around))[:, None]
         pull = np.broadcast_to(self.pull or 0.0, (len(around), 8))[:, :4]
         return float(pull[real].mean()) if real.any() else 0.0
-
-    def follow(self, commands: Floats) -> Floats:
-        """Where the elements are after each of `commands` [move, element]."""
-        rods = [axis.follow(column) for axis, column in zip(self.axes, commands.T, strict=True)]
-        return np.asarray(np.transpose(rods) @ self.mixing().T)

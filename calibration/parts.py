@@ -1,5 +1,6 @@
 """The parts of a calibration: one surface's actuators, and one carrier's chains."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ _CURES: dict[Fault, str] = {
     "dead": "it does not move; check its motor, cable and coupling",
     "stuck": "it stops short of the stroke; look for an obstruction",
     "reversed": "it moves the wrong way; change its `direction` in the bench file",
-    "swapped": "its commands move element {other}; mend the cables, or `elements` in the bench file",
+    "swapped": "its commands move element {other}; mend the cables or the bench's `elements`",
     "restless": "it never settles; tune its servo",
 }
 
@@ -31,6 +32,10 @@ class Defect(Stored):
     def __str__(self) -> str:
         cure = _CURES[self.fault].format(other=self.other)
         return f"element {self.element} is {self.fault}: {cure}"
+
+
+def elements_of(defects: Iterable[Defect]) -> set[int]:
+    return {e for defect in defects for e in (defect.element, defect.other) if e is not None}
 
 
 class Residual(Stored):

@@ -34,14 +34,9 @@ def read_calibration(path: Path) -> Calibration:
 def find_calibration(bench: Bench, backend: str) -> Calibration | None:
     """The bench's calibration for this backend, or None if it has none."""
     path = bench.calibration_path
-    if path.is_file():
-        found = [read_calibration(path)]
-    elif path.is_dir():
-        found = _in_folder(path)
-    elif path.suffix == ".json":
+    if path.suffix == ".json" and not path.exists():
         raise InputError(f"{bench.source}: calibration: there is no file {path}")
-    else:
-        return None
+    found = _stored_at(path)
     newest = _newest(found, backend)
     if newest is None and found and backend == "hardware":
         raise InputError(
@@ -51,15 +46,17 @@ def find_calibration(bench: Bench, backend: str) -> Calibration | None:
     return newest
 
 
-def latest_in(folder: Path, backend: str) -> Calibration | None:
-    """The calibration whose parts a new one in this folder carries forward."""
-    return _newest(_in_folder(folder), backend)
+def latest_at(path: Path, backend: str) -> Calibration | None:
+    """The calibration, in this file or folder, whose parts a new one carries forward."""
+    return _newest(_stored_at(path), backend)
 
 
-def _in_folder(folder: Path) -> list[Calibration]:
+def _stored_at(path: Path) -> list[Calibration]:
+    if path.is_file():
+        return [read_calibration(path)]
     # macOS leaves a hidden twin beside each file that it copies.
-    paths = sorted(path for path in folder.glob("*.json") if not path.name.startswith("."))
-    return [read_calibration(path) for path in paths]
+    files = sorted(file for file in path.glob("*.json") if not file.name.startswith("."))
+    return [read_calibration(file) for file in files]
 
 
 def _newest(found: Iterable[Calibration], backend: str) -> Calibration | None:
@@ -71,8 +68,8 @@ def save_calibration(calibration: Calibration, folder: Path) -> Path:
     """Write a new dated file. It is whole or absent, and never replaces another."""
     folder.mkdir(parents=True, exist_ok=True)
     stem = f"{calibration.date:%Y-%m-%dT%H%M%SZ}-{calibration.backend}"
-    names = (f"{stem}.json" if n == 1 else f"{stem}-{n}.json" for n in itertools.count(1))
-    path = next(folder / name for name in names if not (folder / name).exists())
+    names = (stem if n == 1 else f"{stem}-{n}" for n in itertools.count(1))
+    path = next(folder / f"{name}.json" for name in names if not any(folder.glob(f"{name}.*")))
     write_json(calibration.to_dict(), path)
     return path
 
@@ -147,7 +144,7 @@ def check_calibration(
     def check(
         part: Part, what: str, verb: str, wiring: dict[str, Any], present: Sequence[Identity]
     ) -> None:
-        problem = _other_wiring(part, wiring) or _other_devices(part, present)
+        problem = other_wiring(part, wiring) or _other_devices(part, present)
         if problem:
             raise InputError(
                 f"{where}: the calibration of {what} is for another bench: {problem}. "
@@ -205,7 +202,8 @@ def _check_usable(calibration: Calibration, bench: Bench, end: End) -> None:
         )
 
 
-def _other_wiring(part: Part, wiring: dict[str, Any]) -> str | None:
+def other_wiring(part: Part, wiring: dict[str, Any]) -> str | None:
+    """The first way in which the bench differs from the one that this part was made on."""
     for key, then in part.wiring.items():
         if wiring.get(key) != then:
             return f"{key} was {then} and is now {wiring.get(key, 'absent')}"

@@ -1,0 +1,64 @@
+"""What a procedure measures on one surface, and what it finds."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from calibration.membrane import SurfaceModel
+from calibration.parts import Defect, Residual, rms
+from drivers.arrays import Flags, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Arrays are [move, element] in metres, in time order."""
+
+    commands: Floats
+    measured: Floats
+    """NaN where an element was not read. The move still counts for its history."""
+    floating: bool = False
+    """Each move's readings share an unknown offset, as a radio's drifting phase gives them."""
+    together: bool = True
+    """Whether the elements of a row were moved at the same time, so that their pull shows."""
+
+    @property
+    def read(self) -> Flags:
+        return np.asarray(np.isfinite(self.measured))
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The outcome of calibrating one surface. Without a model, defects ended it early."""
+
+    model: SurfaceModel | None = None
+    defects: tuple[Defect, ...] = ()
+    commands: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    before: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Each reading less its command, [move, element]."""
+    after: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Each reading less the prediction of a fit that left it out. NaN where there is none."""
+    absolute: bool = True
+    settle_s: float | None = None
+    common_error: float = 0.0
+    """How well floating readings fix the motion that all elements share, rms."""
+    notes: tuple[str, ...] = ()
+
+    def residuals(self) -> tuple[Residual | None, ...]:
+        return tuple(
+            Residual(before_m=rms(before), after_m=rms(after)) if np.isfinite(after).any() else None
+            for before, after in zip(self.before.T, self.after.T, strict=True)
+        )
+
+    def relative(self, factor: float = 1.0) -> "Findings":
+        """These findings without fixed offsets, and with all readings multiplied by `factor`."""
+        assert self.model is not None
+        offsets = self.model.mixing() @ [axis.offset for axis in self.model.axes]
+        axes = tuple(axis.relative(factor) for axis in self.model.axes)
+        return replace(
+            self,
+            model=self.model.model_copy(update={"axes": axes}),
+            before=(self.before + self.commands - offsets) * factor - self.commands,
+            after=self.after * factor,
+            absolute=False,
+            common_error=self.common_error * factor,
+        )

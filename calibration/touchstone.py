@@ -1,0 +1,72 @@
+"""Chain gains from Touchstone files, read by scikit-rf."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from calibration.errors import CalibrationError
+from drivers.arrays import Complexes, Floats
+from drivers.protocols import End
+
+
+def read_chains(paths: Sequence[Path], end: End, common_port: int, carrier_hz: float) -> Complexes:
+    """The gain [element] between each file's common port (from 1) and its other ports, in order."""
+    gains = []
+    for path in paths:
+        frequencies, scattering = _read(path)
+        ports = scattering.shape[1]
+        if ports < 2 or not 1 <= common_port <= ports:
+            raise CalibrationError(
+                f"{path}: it has {ports} port(s), and a chain needs the common port "
+                f"({common_port}) and one more"
+            )
+        # The signal goes from the elements to the Rx's common port, and the other way at the Tx.
+        through = (
+            scattering[:, common_port - 1] if end == "rx" else scattering[..., common_port - 1]
+        )
+        for port in (port for port in range(ports) if port != common_port - 1):
+            gains.append(_at_carrier(frequencies, through[:, port], carrier_hz, path, port + 1))
+    return np.array(gains)
+
+
+def _read(path: Path) -> tuple[Floats, Complexes]:
+    try:
+        # Not `skrf.Network`, which first tries to unpickle the file.
+        from skrf.io.touchstone import Touchstone
+    except ImportError:
+        raise CalibrationError(
+            'Touchstone files need scikit-rf: pip install ".[touchstone]" in a clone of fim-hil'
+        ) from None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            frequencies, scattering = Touchstone(str(path)).get_sparameter_arrays()
+    except OSError as error:
+        raise CalibrationError(f"{path}: {error.strerror}") from None
+    except Exception as error:  # The parser lets whatever it stumbles on escape.
+        raise CalibrationError(
+            f"{path}: this is not a readable Touchstone file ({error})"
+        ) from None
+    if not len(frequencies) or (np.diff(frequencies) <= 0).any():
+        raise CalibrationError(f"{path}: it needs at least one frequency, and all in rising order")
+    return frequencies, scattering
+
+
+def _at_carrier(
+    frequencies: Floats, trace: Complexes, carrier_hz: float, path: Path, port: int
+) -> complex:
+    if not frequencies[0] * (1 - 1e-9) <= carrier_hz <= frequencies[-1] * (1 + 1e-9):
+        raise CalibrationError(
+            f"{path}: it covers {frequencies[0] / 1e9:.6g} to {frequencies[-1] / 1e9:.6g} GHz, "
+            f"and the carrier is {carrier_hz / 1e9:.6g} GHz"
+        )
+    above = int(np.searchsorted(frequencies, carrier_hz))
+    near = slice(max(above - 1, 0), above + 1)
+    if not (np.isfinite(trace[near]).all() and (np.abs(trace[near]) > 1e-15).all()):
+        raise CalibrationError(f"{path}: port {port} has no signal at the carrier")
+    # In level and phase: a long cable turns so fast that real and imaginary parts would lose level.
+    level = np.interp(carrier_hz, frequencies[near], np.abs(trace[near]))
+    phase = np.interp(carrier_hz, frequencies[near], np.unwrap(np.angle(trace[near])))
+    return complex(level * np.exp(1j * phase))

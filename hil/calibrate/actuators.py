@@ -1,0 +1,105 @@
+"""`hil calibrate actuators`."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.by_gauge import calibrate_by_gauge
+from calibration.by_radio import calibrate_by_radio
+from calibration.parts import ActuatorPart
+from calibration.readings import Findings
+from calibration.station import Progress
+from drivers.protocols import ENDS, End
+from hil.backends import backend_name
+from hil.calibrate.dial import DialSession
+from hil.calibrate.outcome import Outcome, Shelf
+from hil.calibrate.rigging import (
+    Angles,
+    choose_method,
+    failing_as,
+    listener,
+    require_gauge,
+    stated_direction,
+    station_of,
+)
+from hil.config.bench import Bench
+from hil.errors import InputError
+from hil.manual import named_ends
+from hil.rig import open_rig
+
+# For each method: the usual number of moves, and the fewest that still fix a model.
+_MOVES = {"gauge": (60, 12), "dial": (12, 8), "radio": (60, 24)}
+_MOST_MOVES = 1000
+
+
+def calibrate_actuators(
+    bench: Bench,
+    *,
+    backend: str | None = None,
+    ends: Sequence[str] = ENDS,
+    method: str | None = None,
+    moves: int | None = None,
+    relative: bool = False,
+    facing: bool = False,
+    rx_angles: Angles | None = None,
+    tx_angles: Angles | None = None,
+    dial_unit: str | None = None,
+    progress: Progress | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Outcome:
+    """Measure the actuators of these ends, and save a new calibration with its report.
+
+    method: "gauge", "dial" (asks at the terminal) or "radio". By default the gauge or encoders
+        where an end has any, and else the radio.
+    moves: the length of the pattern; with a dial, the readings for each element.
+    relative: the readings have no common zero, so leave the elements' offsets alone.
+    facing, rx_angles, tx_angles: where the strongest path is, which gives the radio its scale.
+    progress: called with the task, the steps done and the steps in all.
+
+    Defects do not raise: they are saved, and listed in the outcome.
+    """
+    name = backend_name(backend)
+    methods = {end: choose_method(bench, end, method, list(_MOVES)) for end in named_ends(ends)}
+    for chosen in methods.values():
+        if moves is not None and not _MOVES[chosen][1] <= moves <= _MOST_MOVES:
+            raise InputError(
+                f"--moves: {'too few points: ' if moves < _MOST_MOVES else ''}the {chosen} takes "
+                f"{_MOVES[chosen][1]} to {_MOST_MOVES}, not {moves}"
+            )
+    ways = {
+        end: stated_direction(end, angles, facing)
+        for end, angles in zip(ENDS, (rx_angles, tx_angles), strict=True)
+    }
+    shelf = Shelf(bench, name)
+    dials = {end: DialSession(shelf, end, dial_unit) for end in methods if method == "dial"}
+    by_radio = "radio" in methods.values()
+    opened = ENDS if by_radio else tuple(methods)
+    done: dict[End, tuple[ActuatorPart, Findings]] = {}
+    try:
+        with open_rig(bench, name, trace=trace, ends=opened, sounder=by_radio) as rig:
+            for end in (end for end in methods if methods[end] == "gauge"):
+                require_gauge(rig, end)
+            for end, chosen in methods.items():
+                station, rng = station_of(rig, end, progress, None), np.random.default_rng(0)
+                count, way = moves or _MOVES[chosen][0], ways[end]
+                with failing_as(f"{end} actuators"):
+                    if chosen == "gauge":
+                        findings = calibrate_by_gauge(station, count, rng, not relative)
+                    elif chosen == "dial":
+                        findings = dials[end].run(station, count, rng, not relative)
+                    else:
+                        cosine = None if way is None else float(way[2])
+                        findings = calibrate_by_radio(
+                            station, listener(rig, end), count, rng, cosine
+                        )
+                done[end] = shelf.actuator_part(end, chosen, findings, rig.identities), findings
+    except BaseException as error:
+        # A dial's readings stay in their session file, and are saved when all ends are done.
+        if done and not dials:
+            error.add_note(f"What was finished is saved in {shelf.save(done).path}.")
+        raise
+    outcome = shelf.save(done)
+    for session in dials.values():
+        session.retire(outcome.path)
+    return outcome

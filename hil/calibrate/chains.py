@@ -1,0 +1,193 @@
+"""`hil calibrate chains`."""
+
+import os
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from calibration.chains import Sightline, fit_chains, sound_shapes
+from calibration.errors import CalibrationError
+from calibration.parts import ChainPart, Gains
+from calibration.record import Calibration, same_carrier
+from calibration.station import Progress, Station
+from calibration.touchstone import read_chains
+from drivers.protocols import ENDS, End
+from estimator import Sounding
+from hil.backends import backend_name
+from hil.calibrate.files import chain_devices, chain_wiring, check_calibration, latest_at
+from hil.calibrate.outcome import Outcome, Shelf
+from hil.calibrate.rigging import Angles, failing_as, stated_direction, station_of
+from hil.config.bench import Bench
+from hil.errors import InputError
+from hil.plan import room
+from hil.rig import Rig, open_rig
+
+_SLOTS = (8, 200)
+
+
+def calibrate_chains(
+    bench: Bench,
+    *,
+    backend: str | None = None,
+    facing: bool = False,
+    rx_angles: Angles | None = None,
+    tx_angles: Angles | None = None,
+    distance: float | None = None,
+    carriers: Sequence[float] = (),
+    slots: int = 24,
+    progress: Progress | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Outcome:
+    """Measure every chain over the air, and save a new calibration with its report.
+
+    facing: an end with no angles has its normal pointing at the other surface.
+    rx_angles, tx_angles: where that end sees the other, from its normal towards i and towards j.
+    distance: between the surfaces' centres in metres, to allow for a curved wavefront.
+    carriers: in hertz; the bench's own by default.
+    """
+    name, wanted = backend_name(backend), _carriers(bench, carriers)
+    rx, tx = stated_direction("rx", rx_angles, facing), stated_direction("tx", tx_angles, facing)
+    if rx is None or tx is None:
+        raise InputError(
+            "state the line of sight: --facing if each surface's normal points at the other, or "
+            "else --rx-angles and --tx-angles. Or give Touchstone files: --rx-file, --tx-file."
+        )
+    if distance is not None and not distance > 5 * bench.wavelength:
+        raise InputError("--distance: the surfaces must be more than 5 wavelengths apart")
+    if not _SLOTS[0] <= slots <= _SLOTS[1]:
+        raise InputError(f"--slots: give {_SLOTS[0]} to {_SLOTS[1]}, not {slots}")
+    shelf, sight = Shelf(bench, name), Sightline(rx, tx, distance or np.inf)
+    if stored := shelf.actuators():
+        check_calibration(stored, bench, name, ())
+    with open_rig(bench, name, trace=trace) as rig:
+        if stored:
+            check_calibration(stored, bench, name, (), rig.identities)
+        soundings = morphed_rounds(rig, stored, wanted, slots, progress)
+    known, parts = stored.actuators if stored else {}, []
+    for sounding in soundings:
+        with failing_as(f"chains at {sounding.carrier_hz / 1e9:.9g} GHz"):
+            found = fit_chains(sounding, sight, trust_shapes=len(known) == len(ENDS))
+        parts.append(
+            ChainPart(
+                date=datetime.now(UTC),
+                devices=chain_devices(rig.identities),
+                wiring=chain_wiring(bench, name),
+                notes=(_describe(sight), *found.notes),
+                method="air",
+                carrier_hz=sounding.carrier_hz,
+                rx=Gains.of(found.rx),
+                tx=Gains.of(found.tx),
+                error_deg=found.error_deg,
+                holds_offsets=not all(end in known and known[end].absolute for end in ENDS),
+            )
+        )
+    return shelf.save({}, parts)
+
+
+def morphed_rounds(
+    rig: Rig,
+    calibration: Calibration | None,
+    carriers: Iterable[float],
+    slots: int,
+    progress: Progress | None,
+) -> list[Sounding]:
+    """A round at each carrier with both surfaces morphed, through their calibration if any."""
+    stations: dict[End, Station] = {}
+    for end in ENDS:
+        station = stations[end] = station_of(
+            rig, end, progress, calibration and calibration.settle_s(end)
+        )
+        station.start()
+        if calibration and (compensator := calibration.compensator(end)):
+            station.compensator = compensator
+            station.condition()
+            station.take(np.zeros(station.count))
+    flats = {end: rig.bench.flat(end) for end in ENDS}
+    allowed = {end: room(rig.bench, calibration, end) for end in ENDS}
+    rooms = {end: (each.reach, each.neighbour_step) for end, each in allowed.items()}
+    return [
+        sound_shapes(stations, rig.sounder, flats, rooms, carrier, slots, np.random.default_rng(0))
+        for carrier in carriers
+    ]
+
+
+def calibrate_chains_from_touchstone(
+    bench: Bench,
+    *,
+    rx_files: Sequence[str | os.PathLike[str]] = (),
+    tx_files: Sequence[str | os.PathLike[str]] = (),
+    common_port: int = 1,
+    carriers: Sequence[float] = (),
+    backend: str | None = None,
+) -> Outcome:
+    """Save a new calibration with the chains in these files. Opens no device.
+
+    In each file `common_port` faces the radio, and the other ports are the next elements in
+    order. An end with no files keeps the chains it had, or else is taken as matched.
+    """
+    name, parts = backend_name(backend), []
+    if not rx_files and not tx_files:
+        raise InputError("give Touchstone files for at least one end")
+    previous = latest_at(bench.calibration_path, name)
+    for carrier in _carriers(bench, carriers):
+        old, gains, notes = previous and previous.chain_part(carrier), {}, []
+        kept = old if old and old.wiring == chain_wiring(bench, name) else None
+        for end, paths in zip(ENDS, (rx_files, tx_files), strict=True):
+            if paths:
+                gains[end] = _from_files(bench, end, list(map(Path, paths)), common_port, carrier)
+                notes.append(f"{end}: from {', '.join(Path(path).name for path in paths)}.")
+            elif kept:
+                gains[end] = kept.rx if end == "rx" else kept.tx
+                notes.append(f"{end}: kept from {kept.date:%Y-%m-%d} ({kept.method}).")
+            else:
+                gains[end] = Gains.of(np.ones(bench.end(end).count, dtype=complex))
+                notes.append(f"{end}: no files were given, so its chains are taken as matched.")
+        parts.append(
+            ChainPart(
+                date=datetime.now(UTC),
+                wiring=chain_wiring(bench, name),
+                notes=notes,
+                method="touchstone",
+                carrier_hz=carrier,
+                rx=gains["rx"],
+                tx=gains["tx"],
+                holds_offsets=bool(kept and kept.holds_offsets and not (rx_files and tx_files)),
+            )
+        )
+    return Shelf(bench, name).save({}, parts)
+
+
+def _from_files(
+    bench: Bench, end: End, paths: list[Path], common_port: int, carrier_hz: float
+) -> Gains:
+    try:
+        gains = read_chains(paths, end, common_port, carrier_hz)
+    except CalibrationError as error:
+        raise InputError(str(error)) from None
+    if len(gains) != (count := bench.end(end).count):
+        raise InputError(
+            f"{', '.join(map(str, paths))}: {len(gains)} chain(s) besides the common port, and "
+            f"{end} in {bench.source} has {count} elements"
+        )
+    return Gains.of(gains)
+
+
+def _carriers(bench: Bench, carriers: Sequence[float]) -> list[float]:
+    distinct: list[float] = []
+    for carrier in carriers or [bench.carrier_hz]:
+        if not 1e8 <= carrier <= 1e12:
+            raise InputError(f"--carrier: {carrier:g} Hz is not between 100 MHz and 1 THz")
+        if not any(same_carrier(carrier, other) for other in distinct):
+            distinct.append(carrier)
+    return distinct
+
+
+def _describe(sight: Sightline) -> str:
+    def angles(end: End) -> str:
+        i, j, normal = sight.towards(end)
+        return f"{end} {np.degrees(np.arctan2(i, normal)):.2f}°, {np.degrees(np.arcsin(j)):.2f}°"
+
+    far = f", {sight.distance:g} m apart" if np.isfinite(sight.distance) else ""
+    return f"Stated line of sight: {angles('rx')}; {angles('tx')}{far}."

@@ -1,0 +1,123 @@
+"""Adding new parts to a bench's calibration, and what comes of it."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from calibration.parts import ActuatorPart, ChainPart
+from calibration.readings import Findings
+from calibration.record import Calibration, same_carrier
+from drivers.protocols import End, Identity
+from hil.calibrate import files
+from hil.calibrate.report import write_calibration_report
+from hil.config.bench import Bench
+from hil.errors import InputError
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A calibration that has just been saved at `path`, with its HTML `report` beside it."""
+
+    calibration: Calibration
+    path: Path
+    report: Path
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def defects(self) -> list[str]:
+        """While there are any, runs on this bench are refused."""
+        parts = self.calibration.actuators.items()
+        return [f"{end} {defect}" for end, part in parts for defect in part.defects]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "ok": not self.defects,
+            "file": str(self.path),
+            "report": str(self.report),
+            **self.calibration.summary(),
+            "warnings": list(self.warnings),
+        }
+
+
+class Shelf:
+    """Where a bench keeps its calibrations. Made before anything moves, so it fails early."""
+
+    def __init__(self, bench: Bench, backend: str) -> None:
+        self.bench, self.backend = bench, backend
+        path = bench.calibration_path
+        self._pinned = path.is_file() or (path.suffix == ".json" and not path.is_dir())
+        self.folder = path.parent if self._pinned else path
+        self._previous = files.latest_at(path, backend)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            raise InputError(
+                f"{bench.source}: calibration: cannot write in {self.folder}: {error.strerror}"
+            ) from None
+
+    def actuators(self) -> Calibration | None:
+        """The stored calibration without its chains."""
+        return self._previous and self._previous.model_copy(update={"carriers": ()})
+
+    def actuator_part(
+        self, end: End, method: str, findings: Findings, identities: Sequence[Identity] = ()
+    ) -> ActuatorPart:
+        return ActuatorPart(
+            date=datetime.now(UTC),
+            devices=files.actuator_devices(identities, end),
+            wiring=files.actuator_wiring(self.bench, self.backend, end),
+            notes=findings.notes,
+            method=method,
+            absolute=findings.absolute,
+            settle_s=findings.settle_s,
+            defects=findings.defects,
+            residuals=findings.residuals(),
+            model=findings.model,
+        )
+
+    def save(
+        self,
+        actuators: Mapping[End, tuple[ActuatorPart, Findings]],
+        chains: Sequence[ChainPart] = (),
+    ) -> Outcome:
+        """Write the new parts, with the old ones that they do not replace and that still apply."""
+        bench, backend, warnings = self.bench, self.backend, []
+        parts = {end: part for end, (part, _) in actuators.items()}
+        carriers, date = list(chains), datetime.now(UTC)
+        if previous := self._previous:
+            # The newest is the one that is used, even if the computer's clock has been put back.
+            date = max(date, previous.date + timedelta(microseconds=1))
+            for end, part in previous.actuators.items():
+                change = files.other_wiring(part, files.actuator_wiring(bench, backend, end))
+                if not change:
+                    parts.setdefault(end, part)
+                elif end not in parts:
+                    warnings.append(f"The {end} actuators are no longer calibrated: {change}.")
+            for old in previous.carriers:
+                if any(same_carrier(old.carrier_hz, new.carrier_hz) for new in chains):
+                    continue
+                if change := files.other_wiring(old, files.chain_wiring(bench, backend)):
+                    at = f"{old.carrier_hz / 1e9:.9g} GHz"
+                    warnings.append(f"The chains at {at} are no longer calibrated: {change}.")
+                else:
+                    carriers.append(old)
+        calibration = Calibration(
+            date=date,
+            backend=backend,
+            actuators=dict(sorted(parts.items())),
+            carriers=sorted(carriers, key=lambda part: part.carrier_hz),
+        )
+        path = files.save_calibration(calibration, self.folder)
+        if self._pinned:
+            warnings.append(
+                f"{bench.source} names {bench.calibration_path.name}. To use the new calibration, "
+                f"point its `calibration` at {path.name}."
+            )
+        report = path.with_suffix(".html")
+        fresh = {end: findings for end, (_, findings) in actuators.items()}
+        write_calibration_report(calibration, fresh, bench, report)
+        return Outcome(calibration, path, report, tuple(warnings))

@@ -1,0 +1,127 @@
+"""The calibration report: one HTML file with every axis before and after, drawn as inline SVG."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.parts import ActuatorPart, rms
+from calibration.readings import Findings
+from calibration.record import Calibration
+from drivers.arrays import Floats
+from drivers.protocols import End
+from hil.config.bench import Bench
+from hil.formatting import origin
+
+_MOST_POINTS = 600
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One axis's errors in metres against its commands, each [move]. NaN is not drawn."""
+
+    title: str
+    commands: Floats
+    before: Floats
+    after: Floats
+    command_unit: str = "m"
+    faults: str = ""
+
+
+def micrometres(metres: float | None) -> str:
+    if metres is None:
+        return "-"
+    value = metres * 1e6
+    return f"{value:.0f} µm" if abs(value) >= 100 or not value else f"{value:.3g} µm"
+
+
+def write_calibration_report(
+    calibration: Calibration, fresh: Mapping[End, Findings], bench: Bench, path: Path
+) -> None:
+    """`fresh` are the ends that were just measured, whose readings are drawn."""
+    surfaces = [
+        {
+            "end": end,
+            "part": part,
+            "rms": part.rms(),
+            "columns": min(bench.end(end).nx, 4),
+            "panels": _drawn(_panels(part, fresh[end])) if end in fresh else None,
+        }
+        for end, part in calibration.actuators.items()
+    ]
+    _render(
+        path,
+        title=f"Calibration of {bench.settings.name or bench.source.name}",
+        calibration=calibration,
+        origin=origin(calibration.backend),
+        wavelength=bench.wavelength,
+        surfaces=surfaces,
+    )
+
+
+def write_table_report(name: str, panels: Sequence[Panel], path: Path) -> None:
+    _render(path, title=f"Actuators fitted from {name}", calibration=None, panels=_drawn(panels))
+
+
+def _render(path: Path, **values: Any) -> None:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hil.calibrate", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["um"] = micrometres
+    page = environment.get_template("report.html").render(values)
+    with path.open("x", encoding="utf-8") as file:
+        file.write(page)
+
+
+def _panels(part: ActuatorPart, findings: Findings) -> list[Panel]:
+    columns = zip(findings.commands.T, findings.before.T, findings.after.T, strict=True)
+    return [
+        Panel(
+            f"Element {element}",
+            *arrays,
+            faults=", ".join(defect.fault for defect in part.defects if defect.element == element),
+        )
+        for element, arrays in enumerate(columns)
+    ]
+
+
+def _drawn(panels: Sequence[Panel]) -> list[dict[str, Any]]:
+    """Sound axes share their scales, so that a poor one stands out."""
+    sound = [panel for panel in panels if not panel.faults]
+    shared = {
+        side: max((_largest(getattr(panel, side)) for panel in sound), default=0.0)
+        for side in ("before", "after")
+    }
+    drawn = []
+    for panel in panels:
+        size, unit = (1e3, "mm") if panel.command_unit == "m" else (1.0, panel.command_unit)
+        low, high = panel.commands.min(), panel.commands.max()
+        across = (panel.commands - low) / (high - low)
+        strips = [
+            _strip(side, across, errors, max(shared[side], _largest(errors)))
+            for side, errors in (("before", panel.before), ("after", panel.after))
+            if np.isfinite(errors).any()
+        ]
+        limits = [f"{value * size:.3g} {unit}" for value in (low, high)]
+        drawn.append({"title": panel.title, "faults": panel.faults, "strips": strips, "x": limits})
+    return drawn
+
+
+def _largest(errors: Floats) -> float:
+    return float(np.abs(errors[np.isfinite(errors)]).max(initial=1e-9))
+
+
+def _strip(side: str, across: Floats, errors: Floats, largest: float) -> dict[str, Any]:
+    """Points as an SVG path of dots, in a box of 200 × 60 about the line of no error."""
+    shown = np.flatnonzero(np.isfinite(errors))
+    shown = shown[:: 1 + len(shown) // _MOST_POINTS]
+    dots = (f"M{3 + 194 * across[n]:.1f} {30 - 27 * errors[n] / largest:.1f}h0" for n in shown)
+    return {"side": side, "dots": "".join(dots), "rms": rms(errors), "largest": largest}

@@ -1,0 +1,133 @@
+"""`hil calibrate verify`: a few new shapes, measured through the stored calibration."""
+
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from calibration.chains import leftover_deg
+from calibration.parts import rms
+from calibration.record import Calibration
+from calibration.station import Progress
+from calibration.verification import position_errors
+from drivers.protocols import ENDS, End
+from estimator.shapes import draw_shapes
+from hil.backends import backend_name
+from hil.calibrate.chains import morphed_rounds
+from hil.calibrate.files import check_calibration, find_calibration
+from hil.calibrate.rigging import choose_method, failing_as, listener, require_gauge, station_of
+from hil.config.bench import Bench
+from hil.errors import InputError
+from hil.plan import room
+from hil.rig import Rig, open_rig
+
+_SHAPES = 10
+# In wavelengths, for each way of measuring. A calibration that was never this good is held to
+# twice the error that it had when it was made.
+_ALLOWED = {"gauge": 1 / 200, "radio": 1 / 100}
+_ALLOWED_DEG = 3.0
+# One element may be off by this many times what is allowed of the surface as a whole.
+_ONE_ELEMENT = 2.5
+
+
+@dataclass(frozen=True)
+class Check:
+    """`error` is an rms in `unit`, "m" or "deg", or None if defects prevented measuring it."""
+
+    part: str
+    method: str
+    error: float | None
+    allowed: float
+    unit: str
+    problems: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        return self.error is not None and self.error <= self.allowed and not self.problems
+
+
+@dataclass(frozen=True)
+class Verification:
+    backend: str
+    checks: tuple[Check, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(check.ok for check in self.checks)
+
+    def to_dict(self) -> dict[str, Any]:
+        checks = [{"ok": check.ok, **asdict(check)} for check in self.checks]
+        return {"ok": self.ok, "backend": self.backend, "checks": checks, "warnings": self.warnings}
+
+
+def verify_calibration(
+    bench: Bench,
+    *,
+    backend: str | None = None,
+    method: str | None = None,
+    chains: bool = True,
+    progress: Progress | None = None,
+    trace: str | os.PathLike[str] | None = None,
+) -> Verification:
+    """Check the bench's stored calibration by "gauge" or by "radio". Saves nothing."""
+    name = backend_name(backend)
+    calibration = find_calibration(bench, name)
+    carriers = [part.carrier_hz for part in calibration.carriers] if calibration and chains else []
+    if calibration is None or not (calibration.actuators or carriers):
+        raise InputError(
+            f"{bench.calibration_path}: there is no calibration to verify for the {name} backend"
+        )
+    check_calibration(calibration, bench, name, carriers)
+    methods = {
+        end: choose_method(bench, end, method, list(_ALLOWED)) for end in calibration.actuators
+    }
+    sounds = bool(carriers) or "radio" in methods.values()
+    opened = ENDS if sounds else tuple(methods)
+    # Another seed than the calibration had, so that a simulation's noise is new too.
+    with open_rig(bench, name, seed=1, trace=trace, ends=opened, sounder=sounds) as rig:
+        warnings = check_calibration(calibration, bench, name, carriers, rig.identities)
+        for end in (end for end in methods if methods[end] == "gauge"):
+            require_gauge(rig, end)
+        checks = [_actuators(rig, calibration, *pair, progress) for pair in methods.items()]
+        if carriers and not all(check.ok for check in checks):
+            warnings.append("The chains were not checked, because that needs sound actuators.")
+            carriers = []
+        soundings = (
+            morphed_rounds(rig, calibration, carriers, _SHAPES, progress) if carriers else []
+        )
+    for sounding, part in zip(soundings, calibration.carriers, strict=False):
+        error = leftover_deg(sounding, part.rx.values(), part.tx.values())
+        allowed = max(_ALLOWED_DEG, 2 * (part.error_deg or 0))
+        checks.append(
+            Check(f"chains at {part.carrier_hz / 1e9:.9g} GHz", "air", error, allowed, "deg")
+        )
+    return Verification(name, tuple(checks), tuple(warnings))
+
+
+def _actuators(
+    rig: Rig, calibration: Calibration, end: End, method: str, progress: Progress | None
+) -> Check:
+    bench, part, compensator = rig.bench, calibration.actuators[end], calibration.compensator(end)
+    assert compensator is not None
+    surface, allowed = bench.end(end), room(bench, calibration, end)
+    rng = np.random.default_rng(1)
+    shapes = draw_shapes(
+        "random", rng, _SHAPES, surface.nx, surface.nz, allowed.reach, allowed.neighbour_step
+    )
+    station = station_of(rig, end, progress, part.settle_s)
+    with failing_as(f"{end} actuators"):
+        listen = listener(rig, end) if method == "radio" else None
+        errors, defects = position_errors(station, compensator, shapes, listen)
+    share = max(_ALLOWED[method], _ALLOWED.get(part.method, 0))
+    most = max(share * bench.wavelength, 2 * (part.rms() or (0, 0))[1])
+    if defects:
+        return Check(f"{end} actuators", method, None, most, "m", tuple(map(str, defects)))
+    errors = errors if part.absolute else errors - errors.mean(axis=0)
+    problems = tuple(
+        f"element {element} is off by {rms(own) * 1e6:.0f} µm rms"
+        for element, own in enumerate(errors.T)
+        if rms(own) > _ONE_ELEMENT * most
+    )
+    return Check(f"{end} actuators", method, rms(errors), most, "m", problems)
