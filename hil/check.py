@@ -3,9 +3,11 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from drivers.arrays import Floats
 from drivers.errors import DeviceError
@@ -13,6 +15,7 @@ from drivers.protocols import ENDS, End, Identity
 from drivers.radio import sync
 from drivers.radio.protocols import Radio
 from drivers.radio.setup import RadioSetup
+from drivers.radio.survey import survey
 from drivers.settings import SwitchSettings
 from drivers.steps import run_all
 from hil.backends import backend_name
@@ -144,7 +147,21 @@ def _analyser(opener: Opener) -> Found:
 
 
 def _survey(elements: list[dict[str, Any]], opener: Opener) -> Found:
-    raise NotImplementedError
+    bench, sounder = opener.bench, opener.sounder()
+    if not isinstance(sounder, RadioSounder):
+        sounder.begin_round(bench.carrier_hz)
+        measurement = sounder.sound()
+        snr = np.abs(measurement.csi) ** 2 / measurement.noise_variance
+        for end, per_element in zip(ENDS, (snr.mean(axis=1), snr.mean(axis=0)), strict=True):
+            rows = enumerate(10 * np.log10(np.maximum(per_element - 1, 0.01)))
+            elements += [{"end": end, "element": m, "snr_db": float(db)} for m, db in rows]
+        return [], "a matrix was measured"
+    grids = {end: (bench.end(end).nx, bench.end(end).nz) for end in ENDS}
+    found = survey(sounder, bench.carrier_hz, grids)
+    elements += map(asdict, found.elements)
+    if found.problems:
+        raise DeviceError("air", " ".join(found.problems), "Check again with both surfaces flat.")
+    return [], "every element is heard"
 
 
 def _calibration(bench: Bench, backend: str, units: list[Identity] | None) -> list[DeviceCheck]:
