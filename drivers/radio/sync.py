@@ -9,6 +9,7 @@ from drivers.radio.setup import PPS_ALIGNMENT_S
 
 _LOCK_S = 5.0
 _POLL_S = 0.05
+_POLLS_PER_PULSE = 30
 _ALIGNMENTS = 3
 _SAME_PULSE_S = 2e-6
 """Two GPSDOs, or two edges of a master clock, differ by much less."""
@@ -47,14 +48,13 @@ def align_clocks(radios: Mapping[End, Radio], clock: Clock) -> None:
         began, pulses = clock.now(), {end: radio.last_pps() for end, radio in radios.items()}
         # Just after a pulse there is most of a second in which to reach both radios.
         for end, radio in radios.items():
-            while True:
-                expired = clock.now() > began + 1.5
+            for _ in range(_POLLS_PER_PULSE):
                 if radio.last_pps() != pulses[end]:
                     break
-                if expired:
-                    cure = "Check the PPS cable and time_source."
-                    raise DeviceError(f"{end}.radio", "it sees no pulse per second", cure)
                 clock.sleep(_POLL_S)
+            else:
+                cure = "Check the PPS cable and time_source."
+                raise DeviceError(f"{end}.radio", "it sees no pulse per second", cure)
         for radio in radios.values():
             radio.zero_at_next_pps()
         clock.sleep(max(began + PPS_ALIGNMENT_S - clock.now(), 1.1))

@@ -61,11 +61,13 @@ class Emulated:
         return self._real.switch(end, self._emulate(context.name, start), context)
 
     def transmitter(self, setup: RadioSetup, context: Context) -> Transmitter:
-        self._note("The radios are in-process.")
+        if virtual := self._virtual_usrps(setup):
+            return self._real.transmitter(virtual, context)
         return self._simulated.transmitter(setup, context)
 
     def receiver(self, setup: RadioSetup, context: Context) -> Receiver:
-        self._note("The radios are in-process.")
+        if virtual := self._virtual_usrps(setup):
+            return self._real.receiver(virtual, context)
         return self._simulated.receiver(setup, context)
 
     def analyser(
@@ -76,6 +78,18 @@ class Emulated:
         selected = self._simulated.selected
         start = partial(emulate_analyser, settings, self.world, selected, context.name)
         return self._real.analyser(self._emulate(context.name, start), switches, context)
+
+    def _virtual_usrps(self, setup: RadioSetup) -> RadioSetup | None:
+        """The setup that reaches them, or None where UHD cannot serve them."""
+        from sim_backends.emulators.usrp import emulate_usrp, why_no_virtual_usrp
+
+        if "radios" not in self.emulations and (reason := why_no_virtual_usrp()):
+            self._note(f"The radios are in-process. {reason}")
+            return None
+        assert self._simulated.radios is not None
+        start = partial(emulate_usrp, setup, self.world, self._simulated.radios.air)
+        virtual: RadioSetup = self._emulate("radios", start)
+        return virtual
 
     def _emulate(self, name: str, start: Callable[[], AbstractContextManager[Any]]) -> Any:
         if name not in self.emulations:

@@ -35,7 +35,6 @@ _RX_REPORTS: dict[Fault, str] = {
     "late_capture": "the capture was ordered too late",
     "late_gpio": "a switch step was ordered too late",
     "gap": "the time stamps show a gap in the samples",
-    "lost_command": "no samples came",
 }
 
 
@@ -130,6 +129,8 @@ class SimReceiver(_SimRadio):
         if capture is None:
             raise DeviceError(self._name, "no capture was started")
         self._clock.sleep((capture.start + capture.length) / self._rate_hz - self.now())
+        if self._air.faults.strikes("lost_command"):
+            raise LinkError(self._name, "no samples came")
         if failure := self._first_report(_RX_REPORTS):
             raise failure
         if self._air.faults.strikes("unlocked"):
