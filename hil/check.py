@@ -15,6 +15,7 @@ from drivers.protocols import ENDS, End, Identity
 from drivers.radio import sync
 from drivers.radio.protocols import Radio
 from drivers.radio.setup import RadioSetup
+from drivers.radio.sounder import RadioSounder
 from drivers.radio.survey import survey
 from drivers.settings import SwitchSettings
 from drivers.steps import run_all
@@ -63,7 +64,9 @@ def check_bench(
     name = backend_name(backend)
     elements: list[dict[str, Any]] = []
     with catch_interrupts(), claim_bench(bench, name, trace=trace) as opener:
-        devices = [_attempt(label, probe, opener) for label, probe in _probes(bench)]
+        devices = [device for end in ENDS for device in check_end(opener, end)]
+        if bench.radio_setup is None:
+            devices.append(_attempt("sounder", _analyser, opener))
         if transmit and all(d.ok for d in devices if "actuators" not in d.name):
             devices.append(_attempt("air", partial(_survey, elements), opener))
         notes = list(opener.backend.notes)
@@ -73,19 +76,40 @@ def check_bench(
     return BenchCheck(name, devices, elements, notes)
 
 
-def _probes(bench: Bench) -> Iterator[tuple[str, Callable[[Opener], Found]]]:
-    for end in ENDS:
-        tables = bench.end(end)
-        for index in range(len(tables.actuators)):
-            yield f"{end}.actuators[{index}]", partial(_actuators, end, index)
-        if tables.gauge is not None:
-            yield f"{end}.gauge", partial(_gauge, end)
-        if isinstance(tables.switch, SwitchSettings):
-            yield f"{end}.switch", partial(_switch, end)
-        if bench.radio_setup is not None:
-            yield f"{end}.radio", partial(_radio, end, bench.radio_setup)
-    if bench.radio_setup is None:
-        yield "sounder", _analyser
+def check_end(opener: Opener, end: End) -> list[DeviceCheck]:
+    """Test one end's devices, or have its node do so."""
+    if end not in opener.nodes:
+        return [_attempt(label, probe, opener) for label, probe in _probes(opener.bench, end)]
+    node, name = opener.nodes[end], f"{end}.node"
+    try:
+        node.hold()
+        found = node.call("check")
+        node.fetch_notes()
+    except DeviceError as error:
+        where = error.device.removeprefix(name).strip()
+        return [DeviceCheck(name, False, f"{where}: {error.problem}", error.cure)]
+    except InputError as error:
+        return [DeviceCheck(name, False, str(error).removeprefix(name).strip())]
+    software = ", ".join(f"{key} {node.versions.get(key)}" for key in ("fim-hil", "numpy"))
+    return [
+        DeviceCheck(name, True, f"{node.label.removeprefix(name).strip()}, with {software}"),
+        *(
+            DeviceCheck(label, ok, state, cure, [Identity(*unit) for unit in units])
+            for label, ok, state, cure, units in found
+        ),
+    ]
+
+
+def _probes(bench: Bench, end: End) -> Iterator[tuple[str, Callable[[Opener], Found]]]:
+    tables = bench.end(end)
+    for index in range(len(tables.actuators)):
+        yield f"{end}.actuators[{index}]", partial(_actuators, end, index)
+    if tables.gauge is not None:
+        yield f"{end}.gauge", partial(_gauge, end)
+    if isinstance(tables.switch, SwitchSettings):
+        yield f"{end}.switch", partial(_switch, end)
+    if bench.radio_setup is not None:
+        yield f"{end}.radio", partial(_radio, end, bench.radio_setup)
 
 
 def _attempt(name: str, probe: Callable[[Opener], Found], opener: Opener) -> DeviceCheck:

@@ -1,7 +1,7 @@
 """Putting a backend's devices together into surfaces and a sounder."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -17,6 +17,8 @@ from hil.backends import open_backend
 from hil.backends.base import Backend
 from hil.config.bench import Bench
 from hil.locks import hold_devices
+from hil.node.client import NodeClient
+from hil.node.proxies import RemoteReceiver, RemoteSurface, RemoteSwitch, RemoteTransmitter
 from hil.trace import open_trace
 
 D = TypeVar("D", bound=Device)
@@ -31,6 +33,8 @@ class Opener:
     trace: Trace | None = None
     closers: list[Callable[[], None]] = field(default_factory=list)
     shared: dict[str, Any] = field(default_factory=dict)
+    nodes: Mapping[End, NodeClient] = field(default_factory=dict)
+    """The ends that stand at other hosts. Their ports and gauge are reached as a `surface`."""
 
     def afresh(self, closers: list[Callable[[], None]]) -> "Opener":
         """An opener that shares no connection with the devices that this one opened."""
@@ -48,6 +52,8 @@ class Opener:
         return self._keep(self.backend.gauge(end, settings, self._context(f"{end}.gauge")))
 
     def surface(self, end: End) -> Surface:
+        if end in self.nodes:
+            return self._keep(RemoteSurface(self.nodes[end]))
         ports = range(len(self.bench.end(end).actuators))
         controllers = [self.controller(end, index) for index in ports]
         envelope = self.bench.envelope(end)
@@ -58,12 +64,18 @@ class Opener:
         settings = self.bench.end(end).switch
         if not isinstance(settings, SwitchSettings):
             return None
+        if end in self.nodes:
+            return self._keep(RemoteSwitch(self.nodes[end]))
         return self._keep(self.backend.switch(end, settings, self._context(f"{end}.switch")))
 
     def transmitter(self, setup: RadioSetup) -> Transmitter:
+        if "tx" in self.nodes:
+            return self._keep(RemoteTransmitter(self.nodes["tx"]))
         return self._keep(self.backend.transmitter(setup, self._context("tx.radio")))
 
     def receiver(self, setup: RadioSetup) -> Receiver:
+        if "rx" in self.nodes:
+            return self._keep(RemoteReceiver(self.nodes["rx"]))
         return self._keep(self.backend.receiver(setup, self._context("rx.radio")))
 
     def sounder(self) -> Sounder:
@@ -87,7 +99,7 @@ class Opener:
 def claim_bench(
     bench: Bench,
     backend: str,
-    ends: Iterable[End] = ENDS,
+    ends: Sequence[End] = ENDS,
     seed: int = 0,
     trace: str | os.PathLike[str] | None = None,
 ) -> Iterator[Opener]:
@@ -96,4 +108,9 @@ def claim_bench(
         if backend == "hardware":
             stack.enter_context(hold_devices(bench, ends))
         tracer = stack.enter_context(open_trace(trace))
-        yield Opener(bench, stack.enter_context(open_backend(bench, backend, seed)), tracer)
+        source = stack.enter_context(open_backend(bench, backend, seed))
+        remote = [end for end in ends if bench.end(end).node is not None]
+        nodes = {end: NodeClient(bench, end, backend, source, seed) for end in remote}
+        for node in nodes.values():
+            stack.callback(node.release)
+        yield Opener(bench, source, tracer, nodes=nodes)

@@ -63,6 +63,11 @@ class Rig:
         """The simulated truth, for scoring only. None on hardware."""
         return self.source.world
 
+    @property
+    def node_versions(self) -> dict[End, dict[str, str]]:
+        """The software at each end that is served by a node."""
+        return {end: node.versions for end, node in self._opener.nodes.items()}
+
     def connect(self) -> None:
         """Open every device. After the first time, they must be the same devices."""
         connection = self._connection

@@ -167,6 +167,7 @@ def _describe(
         "calibration": calibration and calibration.to_dict(),
         "devices": [asdict(unit) for unit in rig.identities],
         "versions": software_versions(),
+        "node_versions": rig.node_versions,
         "plan": asdict(summary),
     }
 

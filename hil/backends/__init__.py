@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from drivers.protocols import Clock
 from hil.backends.base import Backend
 from hil.backends.emulated import Emulated
 from hil.backends.hardware import Hardware
@@ -24,12 +25,17 @@ def backend_name(chosen: str | None) -> str:
 
 
 @contextmanager
-def open_backend(bench: Bench, name: str, seed: int = 0) -> Iterator[Backend]:
-    """`seed` draws a simulation's noise. Emulators run until the context ends."""
+def open_backend(
+    bench: Bench, name: str, seed: int = 0, node_clock: Clock | None = None
+) -> Iterator[Backend]:
+    """`seed` draws a simulation's noise. Emulators run until the context ends.
+
+    At a node they run on `node_clock`, which follows the controller's.
+    """
     if name == "hardware":
         yield Hardware(bench)
     elif name == "sim":
         yield Simulated(bench, seed)
     else:
         with ExitStack() as emulators:
-            yield Emulated(bench, seed, emulators)
+            yield Emulated(bench, seed, emulators, node_clock)

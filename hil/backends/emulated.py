@@ -8,7 +8,7 @@ from typing import Any
 
 from drivers.clock import WallClock
 from drivers.instruments.analyser import AnalyserSettings
-from drivers.protocols import Actuators, Context, End, Gauge, Sounder, Switch
+from drivers.protocols import ENDS, Actuators, Clock, Context, End, Gauge, Sounder, Switch
 from drivers.radio.protocols import Receiver, Transmitter
 from drivers.radio.setup import RadioSetup
 from drivers.registry import BUILT_IN, Kind
@@ -23,22 +23,25 @@ from sim_backends.axes import Axes
 class Emulated:
     """Each emulator starts when its device is first opened, and outlives reconnections."""
 
-    def __init__(self, bench: Bench, seed: int, running: ExitStack) -> None:
+    def __init__(
+        self, bench: Bench, seed: int, running: ExitStack, node_clock: Clock | None = None
+    ) -> None:
         if os.name != "posix":
             raise InputError("--backend emulated needs ptys, which Windows lacks; use sim")
-        self.clock = WallClock(bench.settings.sim.speedup)
+        self.clock = node_clock or WallClock(bench.settings.sim.speedup)
+        self._has_nodes = bool(node_clock) or any(bench.end(end).node for end in ENDS)
         self.notes: list[str] = []
         self.emulations: dict[str, Any] = {}
         """By device name; each has the `settings` that reach it, and its `emulator`."""
-        self._real, self._simulated = Hardware(bench), Simulated(bench, seed, self.clock)
+        self._real, self.simulated = Hardware(bench), Simulated(bench, seed, self.clock)
         self._running = running
-        self.world = self._simulated.world
+        self.world = self.simulated.world
 
     def actuators(self, end: End, settings: ActuatorSettings, context: Context) -> Actuators:
         from sim_backends.emulators.actuators import emulate_actuators
 
         if self._is_plug_in("actuators", settings.driver, context):
-            return self._simulated.actuators(end, settings, context)
+            return self.simulated.actuators(end, settings, context)
         axes = Axes(self.world.rods[end], settings)
         start = partial(emulate_actuators, settings, axes, self.clock, context.name)
         return self._real.actuators(end, self._emulate(context.name, start), context)
@@ -47,7 +50,7 @@ class Emulated:
         from sim_backends.emulators.instruments import emulate_gauge
 
         if self._is_plug_in("gauges", settings.driver, context):
-            return self._simulated.gauge(end, settings, context)
+            return self.simulated.gauge(end, settings, context)
         start = partial(emulate_gauge, settings, self.world.rods[end], context.name)
         return self._real.gauge(end, self._emulate(context.name, start), context)
 
@@ -55,27 +58,27 @@ class Emulated:
         from sim_backends.emulators.instruments import emulate_switch
 
         if self._is_plug_in("switches", settings.driver, context):
-            return self._simulated.switch(end, settings, context)
-        select = partial(self._simulated.select, end)
+            return self.simulated.switch(end, settings, context)
+        select = partial(self.simulated.select, end)
         start = partial(emulate_switch, settings, select, context.name)
         return self._real.switch(end, self._emulate(context.name, start), context)
 
     def transmitter(self, setup: RadioSetup, context: Context) -> Transmitter:
         if virtual := self._virtual_usrps(setup):
             return self._real.transmitter(virtual, context)
-        return self._simulated.transmitter(setup, context)
+        return self.simulated.transmitter(setup, context)
 
     def receiver(self, setup: RadioSetup, context: Context) -> Receiver:
         if virtual := self._virtual_usrps(setup):
             return self._real.receiver(virtual, context)
-        return self._simulated.receiver(setup, context)
+        return self.simulated.receiver(setup, context)
 
     def analyser(
         self, settings: AnalyserSettings, switches: Mapping[End, Switch | None], context: Context
     ) -> Sounder:
         from sim_backends.emulators.instruments import emulate_analyser
 
-        selected = self._simulated.selected
+        selected = self.simulated.selected
         start = partial(emulate_analyser, settings, self.world, selected, context.name)
         return self._real.analyser(self._emulate(context.name, start), switches, context)
 
@@ -83,11 +86,14 @@ class Emulated:
         """The setup that reaches them, or None where UHD cannot serve them."""
         from sim_backends.emulators.usrp import emulate_usrp, why_no_virtual_usrp
 
+        if self._has_nodes:
+            self._note("The radios are in-process. Virtual USRPs cannot share the air with a node.")
+            return None
         if "radios" not in self.emulations and (reason := why_no_virtual_usrp()):
             self._note(f"The radios are in-process. {reason}")
             return None
-        assert self._simulated.radios is not None
-        start = partial(emulate_usrp, setup, self.world, self._simulated.radios.air)
+        assert self.simulated.radios is not None
+        start = partial(emulate_usrp, setup, self.world, self.simulated.radios.air)
         virtual: RadioSetup = self._emulate("radios", start)
         return virtual
 

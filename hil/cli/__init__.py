@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli import bench, measure, results, study
+from hil.cli import bench, measure, node, results, study
 from hil.cli.output import log, say
 
 app = typer.Typer(
@@ -31,6 +31,8 @@ for command in (
     bench.move,
     bench.park,
     study.study,
+    node.node,
+    node.keys,
 ):
     app.command()(command)
 

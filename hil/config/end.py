@@ -20,6 +20,7 @@ from drivers.settings import (
     SwitchSettings,
 )
 from estimator.sounding import MAX_ELEMENTS
+from hil.config.node import NodeSettings
 from hil.config.validation import lookup
 
 
@@ -68,6 +69,7 @@ class EndSettings(Settings):
     gauge: Annotated[GaugeSettings | None, _by_driver("gauges")] = None
     switch: Annotated[GpioSwitchSettings | SwitchSettings | None, _by_driver("switches")] = None
     radio: UsrpSettings | None = None
+    node: NodeSettings | None = None
 
     @property
     def count(self) -> int:

@@ -1,0 +1,121 @@
+"""A node's devices as the controller sees them. Making one opens the device at the node."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from drivers.arrays import Floats
+from drivers.protocols import Identity
+from drivers.radio.protocols import Burst, Capture, Captured, Tuning
+from hil.node.calls import DeviceName
+from hil.node.client import NodeClient
+
+
+class _RemoteDevice:
+    _name: ClassVar[DeviceName]
+
+    def __init__(self, node: NodeClient) -> None:
+        node.hold()
+        node.call("open", self._name)
+        self._node, self._session = node, node.session
+        node.fetch_notes()
+
+    def identify(self) -> list[Identity]:
+        return [Identity(*unit) for unit in self._call("identify", self._name)]
+
+    def close(self) -> None:
+        session, self._session = self._session, None
+        if session and session == self._node.session:  # Otherwise the node closes it by itself.
+            self._node.call("close", self._name)
+
+    def _call(self, call: str, *args: Any) -> Any:
+        if self._session != self._node.session:
+            raise self._node.link_lost()
+        return self._node.call(call, *args)
+
+
+class RemoteSurface(_RemoteDevice):
+    _name = "surface"
+    has_moved = False
+
+    def is_homed(self) -> bool:
+        return bool(self._call("surface.is_homed"))
+
+    def check(self, commands: Floats) -> None:
+        self._call("surface.check", _shape(commands))
+
+    def start_home(self) -> None:
+        self.has_moved = True  # Even if the reply is lost.
+        self._call("surface.start_home")
+
+    def start_move(self, commands: Floats, settle_s: float | None = None) -> None:
+        self.check(commands)
+        self.has_moved = True
+        self._call("surface.start_move", _shape(commands), settle_s)
+
+    def poll(self) -> float:
+        return float(self._call("surface.poll"))
+
+    def positions(self) -> Floats:
+        return np.asarray(self._call("surface.positions"))
+
+    def measure(self, elements: Sequence[int] | None = None) -> Floats | None:
+        found = self._call("surface.measure", None if elements is None else list(elements))
+        return None if found is None else np.asarray(found)
+
+    def stop(self) -> None:
+        self._call("surface.stop")
+
+
+def _shape(commands: Floats) -> Floats:
+    return np.asarray(commands, dtype=np.float64)
+
+
+class RemoteSwitch(_RemoteDevice):
+    _name = "switch"
+
+    def select(self, state: int) -> None:
+        self._call("switch.select", state)
+
+
+class _RemoteRadio(_RemoteDevice):
+    _name = "radio"
+
+    def now(self) -> float:
+        return float(self._call("radio.now"))
+
+    def last_pps(self) -> float:
+        return float(self._call("radio.last_pps"))
+
+    def zero_at_next_pps(self) -> None:
+        self._call("radio.zero_at_next_pps")
+
+    def tune(self, frequency_hz: float, gain_db: float, at_s: float | None = None) -> Tuning:
+        return Tuning(*self._call("radio.tune", frequency_hz, gain_db, at_s))
+
+    def unlocked(self) -> tuple[str, ...]:
+        return tuple(self._call("radio.unlocked"))
+
+
+class RemoteTransmitter(_RemoteRadio):
+    def start(self, burst: Burst) -> None:
+        samples = burst.samples.astype(np.complex64, copy=False)
+        self._call("transmitter.start", burst.start, samples, burst.steps.astype(np.int64))
+
+    def finish(self) -> None:
+        self._call("transmitter.finish")
+
+    def silence(self) -> None:
+        self._call("transmitter.silence")
+
+
+class RemoteReceiver(_RemoteRadio):
+    def set_gain(self, gain_db: float) -> float:
+        return float(self._call("receiver.set_gain", gain_db))
+
+    def start(self, capture: Capture) -> None:
+        self._call("receiver.start", capture.start, capture.length, capture.steps.astype(np.int64))
+
+    def finish(self) -> Captured:
+        return Captured(*self._call("receiver.finish"))
