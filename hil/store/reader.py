@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from drivers.arrays import Floats, Samples
 from hil.errors import InputError
-from hil.records import Event, RoundPlan, Slot, Status, SweepPoint
+from hil.records import Event, RoundPlan, Slot, SlotKind, Status, SweepPoint
 from hil.store import schema
 
 _BATCH = 500
@@ -40,6 +40,16 @@ class FinishedRound:
     snr_db: float
     summary: dict[str, Any] | None
     """Of its estimate, or None if there is none yet."""
+
+
+@dataclass(frozen=True)
+class SlotOutline:
+    """What is known of a slot without reading its matrix."""
+
+    round: int
+    number: int
+    kind: SlotKind
+    snr_db: float
 
 
 class RunReader:
@@ -117,6 +127,37 @@ class RunReader:
     def slots(self, finished: FinishedRound) -> list[Slot]:
         sql = f"SELECT {schema.SLOT_COLUMNS} FROM slots WHERE attempt = ? ORDER BY number"
         return [schema.slot_from_row(finished.index, r) for r in self.query(sql, finished.attempt)]
+
+    def outlines(self, finished: FinishedRound) -> list[SlotOutline]:
+        sql = "SELECT number, kind, snr_db FROM slots WHERE attempt = ? ORDER BY number"
+        return [SlotOutline(finished.index, *row) for row in self.query(sql, finished.attempt)]
+
+    def latest_outlines(self, count: int) -> list[SlotOutline]:
+        """Of the same slots as `latest_slots`."""
+        sql = (
+            "SELECT (SELECT round FROM attempts WHERE attempts.id = attempt), number, kind, snr_db "
+            "FROM slots ORDER BY id DESC LIMIT ?"
+        )
+        return [SlotOutline(*row) for row in reversed(self.query(sql, count))]
+
+    def slot(self, finished: FinishedRound, number: int) -> Slot:
+        sql = f"SELECT {schema.SLOT_COLUMNS} FROM slots WHERE attempt = ? AND number = ?"
+        return schema.slot_from_row(finished.index, self.query(sql, finished.attempt, number)[0])
+
+    def unfinished_attempts(self) -> list[tuple[int, str, float, int]]:
+        """The round, state ("open" or "superseded"), start time and stored slots of each."""
+        return self.query(
+            "SELECT round, state, started, (SELECT count(*) FROM slots WHERE attempt = a.id) "
+            "FROM attempts AS a WHERE state != 'done' ORDER BY id"
+        )
+
+    def first_attempt_since_start(self) -> tuple[int, float] | None:
+        """The round that the latest start or resume began with, and the time at which it did."""
+        rows = self.query(
+            "SELECT round, started FROM attempts WHERE started >= "
+            "(SELECT max(time) FROM events WHERE kind = 'start') ORDER BY id LIMIT 1"
+        )
+        return rows[0] if rows else None
 
     def slot_counts(self, rounds: int) -> dict[str, int]:
         """How many slots of each kind the first `rounds` finished rounds hold."""
