@@ -1,5 +1,10 @@
+import json
 import os
+import signal
+import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -21,3 +26,24 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("the outside data set is absent; HIL_OUTSIDE_DATA names its folder")
     return folder
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the `hil` command in this process, and returns its code, out, err and parsed JSON."""
+    from hil.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["hil", *map(str, arguments)])
+        capsys.readouterr()
+        handler = signal.getsignal(signal.SIGTERM)
+        try:
+            with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+                main()
+        finally:
+            signal.signal(signal.SIGTERM, handler)
+        out, err = capsys.readouterr()
+        parsed = json.loads(out) if "--json" in arguments and out else None
+        return SimpleNamespace(code=stop.value.code, out=out, err=err, json=parsed)
+
+    return run

@@ -1,0 +1,122 @@
+"""The controller's cost per stored slot, beside Bluesky's RunEngine and QCoDeS.
+
+All have instant devices and a 16 × 16 complex matrix per point. The time is wall-clock time from
+the first point to the last, on the disk of the working folder.
+"""
+
+import contextlib
+import io
+import sqlite3
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from _instant import random_matrix, run_instantly
+
+import hil
+
+POINTS, REPEATS = 2000, 5
+
+
+def fim_hil(folder, tones):
+    times = []
+
+    def listen(news):
+        if isinstance(news, hil.Progress):
+            times.append(time.perf_counter())
+
+    run_instantly(folder, POINTS, listen, tones)
+    return times
+
+
+def bluesky(_):
+    from bluesky import RunEngine
+    from bluesky.plans import list_scan
+
+    class Done:
+        done = success = True
+
+        def add_callback(self, callback):
+            callback(self)
+
+        def exception(self, timeout=None):
+            return None
+
+    class Instant:
+        parent = None
+
+        def __init__(self, name, value):
+            self.name, self.value, self.hints = name, value, {"fields": [name]}
+
+        def set(self, value):
+            self.value = value
+            return Done()
+
+        def read(self):
+            return {self.name: {"value": self.value, "timestamp": time.time()}}
+
+        def describe(self):
+            shape = list(np.shape(self.value))
+            return {
+                self.name: {"source": "", "dtype": "array" if shape else "number", "shape": shape}
+            }
+
+    times = []
+    plan = list_scan([Instant("csi", random_matrix())], Instant("motor", 0.0), list(range(POINTS)))
+    RunEngine()(plan, {"event": lambda *_: times.append(time.perf_counter())})
+    return times
+
+
+def qcodes(folder):
+    from qcodes import dataset
+
+    dataset.initialise_or_create_database_at(folder / "qcodes.db")
+    measurement = dataset.Measurement(dataset.load_or_create_experiment("benchmark", "none"))
+    measurement.register_custom_parameter("motor")
+    measurement.register_custom_parameter("csi", setpoints=["motor"], paramtype="array")
+    times, matrix = [], random_matrix()
+    with contextlib.redirect_stdout(io.StringIO()), measurement.run() as saver:
+        for point in range(POINTS):
+            saver.add_result(("motor", point), ("csi", matrix))
+            saver.flush_data_to_database(block=True)
+            times.append(time.perf_counter())
+        synchronous = saver.dataset.conn.execute("PRAGMA synchronous").fetchone()[0]
+        assert synchronous == 2, "the table says that QCoDeS syncs each flush"
+    return times
+
+
+def bare_sqlite(folder):
+    times, blob = [], random_matrix().tobytes()
+    with contextlib.closing(sqlite3.connect(folder / "bare.db", isolation_level=None)) as database:
+        database.executescript(
+            "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; CREATE TABLE t(a)"
+        )
+        for _ in range(POINTS):
+            database.execute("INSERT INTO t VALUES (?)", (blob,))
+            times.append(time.perf_counter())
+    return times
+
+
+def main():
+    contenders = {
+        "fim-hil, one tone": lambda folder: fim_hil(folder, 1),
+        "fim-hil, 16 tones": lambda folder: fim_hil(folder, 16),
+        "Bluesky RunEngine, storing nothing": bluesky,
+        "QCoDeS, flushing every point": qcodes,
+        "One synced SQLite insert": bare_sqlite,
+    }
+    costs = {name: [] for name in contenders}
+    for _ in range(REPEATS):
+        for name, measure in contenders.items():
+            with tempfile.TemporaryDirectory(dir=".") as folder:
+                times = measure(Path(folder))
+            costs[name].append((times[-1] - times[0]) / (len(times) - 1))
+    print("| | Per point, median of 5 runs |\n|---|---|")
+    for name, seconds in costs.items():
+        print(f"| {name} | {statistics.median(seconds) * 1e3:.2f} ms |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""The rules of the bench, with faults injected into the simulated world."""
+
+import math
+import os
+import signal
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import hil
+from drivers.errors import CaptureError, DeviceError, LinkError, MotionError, PositionError
+from drivers.radio.sounder import RadioSounder
+from hil.store.reader import RunReader
+from sim_backends.devices import SimActuators
+from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, spy_on_rig
+
+ENCODERS = [
+    {"driver": "zaber", "port": "A", "step_size": "0.1 um", "rest": "12.5 mm", "encoder": True}
+]
+
+
+@pytest.fixture
+def lab(sim_bench, monkeypatch):
+    class Lab:
+        out = sim_bench.folder / "run"
+        rigs = spy_on_rig(monkeypatch)
+
+        def run(self, listener=None, campaign=None, bench=None):
+            loaded = sim_bench.load(SHORT | (campaign or {}), SMALL | (bench or {}))
+            return hil.run_campaign(loaded, self.out, backend="sim", listener=listener)
+
+        @property
+        def world(self):
+            return self.rigs[-1].world
+
+        def radio_fault(self, *fault):
+            return lambda: self.rigs[-1].source.radios.air.faults.inject(*fault)
+
+        def is_flat(self):
+            self.world.clock.sleep(60)
+            return all(np.abs(rods.drive()).max() < 1e-12 for rods in self.world.rods.values())
+
+        def stored_slots(self):
+            sql = "SELECT state, count(*) FROM slots JOIN attempts ON attempt = attempts.id GROUP BY 1"
+            return dict(RunReader(self.out).query(sql))
+
+        def log(self):
+            return [event.kind for event in hil.open_run(self.out).events()]
+
+    return Lab()
+
+
+def test_nothing_is_measured_before_everything_has_settled(lab, monkeypatch):
+    sound, errors = RadioSounder.sound, []
+
+    def watch(self):
+        for rods in lab.world.rods.values():
+            assert not rods.moving().any()
+            errors.append(np.abs(rods.displacements() - rods.drive()).max())
+        return sound(self)
+
+    monkeypatch.setattr(RadioSounder, "sound", watch)
+    ringing = {"settling": "1 s", "overshoot": "1 mm"}
+    lab.run(bench={"sim.actuators": ringing, "rx.limits.settle": "1 s"})
+    assert len(errors) == 2 * SHORT_SLOTS
+    assert max(errors) <= 1e-5
+    assert lab.is_flat()
+
+
+def test_a_slot_is_on_disk_before_it_is_reported(lab):
+    reported = []
+
+    def listen(news):
+        if isinstance(news, hil.Progress):
+            with closing(sqlite3.connect(lab.out / "run.sqlite")) as other:
+                (blob,) = other.execute("SELECT csi FROM slots ORDER BY id DESC").fetchone()
+            reported.append(blob == news.slot.csi.tobytes())
+            assert hil.open_run(lab.out).status == "running"
+
+    run = lab.run(listen)
+    assert reported == [True] * SHORT_SLOTS
+    slot = run.slots(0)[2]
+    offsets, tones = run.tones(slot)
+    assert offsets.shape == (16,)
+    np.testing.assert_allclose(tones.mean(axis=0), slot.csi, rtol=1e-5)
+    assert slot.placements["rx"].measured is None
+
+
+@pytest.mark.parametrize("fault", ["overflow", "zeros", "late_burst", "unlocked"])
+def test_doubtful_samples_are_measured_again(lab, fault):
+    run = lab.run(at_slot(2, lab.radio_fault(fault)))
+    assert lab.log() == ["start", "retry"]
+    assert lab.stored_slots() == {"done": SHORT_SLOTS}
+    assert run.result(0).channel.verdict.trusted
+
+
+def test_lasting_doubt_fails_within_the_budget_and_parks(lab):
+    budget = {"recovery": {"slot_retries": 2, "reconnects": 1}}
+    with pytest.raises(CaptureError, match="overflow"):
+        lab.run(at_slot(2, lab.radio_fault("overflow", math.inf)), budget)
+    assert lab.log() == ["start", "retry", "retry", "reconnect", "failure"]
+    assert lab.stored_slots() == {"superseded": 3}
+    assert hil.open_run(lab.out).status == "failed"
+    assert lab.is_flat()
+
+
+def test_clipped_samples_are_never_stored(lab):
+    with pytest.raises(CaptureError, match="clip"):
+        lab.run(bench={"sim.radio.clipping": "-3 dB"})
+    assert lab.stored_slots() == {}
+
+
+def test_a_lost_radio_means_the_round_is_measured_again(lab):
+    run = lab.run(at_slot(4, lab.radio_fault("vanished"), round=1), {"rounds": 2})
+    assert lab.log() == ["start", "reconnect"]
+    assert lab.stored_slots() == {"done": 2 * SHORT_SLOTS, "superseded": 5}
+    assert run.result(1).channel.verdict.trusted
+
+
+def test_a_device_that_was_exchanged_meanwhile_is_refused(lab, monkeypatch):
+    def exchange():
+        lab.radio_fault("vanished")()
+        monkeypatch.setattr(SimActuators, "identify", lambda self: [])
+
+    with pytest.raises(DeviceError, match="not the same"):
+        lab.run(at_slot(1, exchange))
+
+
+def test_after_a_stall_nothing_moves_again(lab):
+    with pytest.raises(MotionError, match="element 2"):
+        lab.run(at_slot(1, lambda: lab.world.rods["rx"].jam(2)))
+    assert lab.stored_slots() == {"superseded": 2}
+    assert lab.log() == ["start", "failure"]
+    assert not lab.world.rods["rx"].moving().any()
+    assert not lab.is_flat()
+
+
+@pytest.mark.parametrize("bench", [{"sim.rx_defects.dead": [3]}, {}])
+def test_encoders_catch_a_dead_or_hunting_rod(lab, bench):
+    hunt = at_slot(0, lambda: lab.world.rods["rx"].hunt(3, 5e-3))
+    with pytest.raises(PositionError, match=r"rx.actuators\[0\] on A: element 3"):
+        lab.run(hunt, bench=bench | {"rx.actuators": ENCODERS})
+    assert lab.log() == ["start", "retry", "retry", "retry", "failure"]
+    assert lab.stored_slots() == ({} if bench else {"superseded": 1})
+
+
+def test_measured_positions_are_the_ones_used(lab):
+    run = lab.run(bench={"rx.actuators": ENCODERS, "sim.actuators": {"offset": "30 um"}})
+    placed = run.slots(0)[0].placements["rx"]
+    truth = placed.commanded + lab.world.rods["rx"].displacements()
+    np.testing.assert_allclose(run.sounding(0).rx_positions[0, :, 2], truth, atol=1e-12)
+
+
+def test_the_transmitter_goes_off_first_and_no_failure_skips_a_step(lab, monkeypatch):
+    steps = []
+
+    def break_down():
+        def silence(self):
+            steps.append("silence")
+            raise LinkError("tx.radio", "gone")
+
+        monkeypatch.setattr(RadioSounder, "silence", silence)
+        lab.world.rods["rx"].on_move = lambda _: steps.append("park")
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(SimActuators, "close", lambda self: steps.append("close"))
+    with pytest.raises(ZeroDivisionError) as raised:
+        lab.run(at_slot(1, break_down))
+    assert list(dict.fromkeys(steps)) == ["silence", "park", "close"]
+    assert "shutdown was incomplete" in raised.value.__notes__[0]
+    assert lab.is_flat()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("signals", [1, 2])
+def test_one_signal_finishes_the_slot_and_parks_and_two_stop(lab, number, signals):
+    def signal_during_the_next_move():
+        def send(_):
+            lab.world.rods["rx"].on_move = None
+            for _ in range(signals):
+                os.kill(os.getpid(), number)
+
+        lab.world.rods["rx"].on_move = send
+
+    handler = signal.getsignal(number)
+    with pytest.raises(KeyboardInterrupt):
+        lab.run(at_slot(0, signal_during_the_next_move))
+    assert lab.stored_slots() == {"superseded": 2 if signals == 1 else 1}
+    assert not lab.world.rods["rx"].moving().any()
+    assert lab.is_flat() == (signals == 1)
+    assert hil.open_run(lab.out).status == "interrupted"
+    assert signal.getsignal(number) is handler
