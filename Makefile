@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-slow test-faults test-uhd test-install benchmarks docs
+
+demo: $(VENV)/.product
+	$(BIN)/hil demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -m "slow and not uhd" --timeout 3600
+
+test-faults: $(VENV)/.test
+	$(BIN)/pytest -m "not uhd" --timeout 3600 -k "fault_matrix or node"
+
+test-uhd:
+	bash .ci/test-uhd
+
+test-install: $(VENV)/.lint
+	BUILD_PYTHON=$(BIN)/python PYTHON=$(PYTHON) bash .ci/test-install
+
+benchmarks: $(VENV)/.benchmark
+	set -e; for script in benchmarks/[a-z]*.py; do echo "## $$script"; $(BIN)/python $$script; done
+
+docs: $(VENV)/.product
+	$(BIN)/python docs/generate_configuration.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
