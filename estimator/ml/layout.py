@@ -57,10 +57,12 @@ class End:
 
     def steering(self, directions: Floats) -> Complexes:
         """[slot, element, path] for `directions` [path, 3]."""
-        angles = self.distinct.reshape(-1, 3) @ directions.T
-        waves = np.empty(angles.shape, dtype=complex)
-        np.cos(angles, out=waves.real)
-        np.sin(angles, out=waves.imag)
+        # One tangent of the half angle gives both cosine and sine, several times faster.
+        half = np.tan(self.distinct.reshape(-1, 3) @ (0.5 * directions.T))
+        factor = 2 / (1 + half * half)
+        waves = np.empty(half.shape, dtype=complex)
+        np.subtract(factor, 1, out=waves.real)
+        np.multiply(factor, half, out=waves.imag)
         return waves.reshape(-1, self.elements, len(directions)).take(self.index, axis=0)
 
 

@@ -111,11 +111,11 @@ class Model:
     def gradient(self, residual: Complexes) -> Floats:
         """Re Jᴴ residual, for the Jacobian J of `matrices`."""
         state, paths = self.state, len(self.state)
-        conjugate = residual.conj()
         rows = np.empty((3, 2, paths))
         by_element = []
         for end in ENDS:
-            terms = self.steering[end] * (facing(conjugate, end) @ self.steering[1 - end])
+            terms = (facing(residual, end) @ self.steering[1 - end].conj()).conj()
+            terms *= self.steering[end]
             moments = self.layout.ends[end].moments.reshape(-1, 4)
             sums = (moments.T @ terms.reshape(-1, paths).view(float)).view(complex)
             pull = (sums[1:] * state.gains).imag

@@ -3,6 +3,8 @@
 Both measures here can only err upwards, by counting signal as noise, so the lower one is used.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimator.arrays import Complexes, Floats
@@ -10,13 +12,18 @@ from estimator.ml.layout import Layout
 
 _BLOCKS = 8  # the largest blocks are enough
 _FEWEST_SAMPLES = 12  # complex numbers; a variance from fewer says too little
-_MOST_POSITIONS = 400
+_MOST_POSITIONS = 400  # at the moving end
+_MOST_COLUMNS = 96  # at the resting end
 
 
 def noise_variance(layout: Layout, data: Complexes) -> float | None:
     """The variance of one entry of `data` [slot, rx, tx], or None if the data cannot tell."""
     blocks = layout.largest_blocks[:_BLOCKS]
-    stacks = [block.stack(data) for block in blocks]
+    slots = max(_MOST_POSITIONS // max(data.shape[1:]), 4)
+    blocks = [
+        replace(b, slots=slice(b.slots.start, b.slots.start + min(len(b), slots))) for b in blocks
+    ]
+    stacks = [block.stack(data)[:, :, :_MOST_COLUMNS] for block in blocks]
     floors = [_below_the_rank(stack.reshape(-1, stack.shape[2])) for stack in stacks]
     energy, samples = np.sum(floors, axis=0)
     found = [energy / samples] if samples >= _FEWEST_SAMPLES else []
@@ -26,7 +33,7 @@ def noise_variance(layout: Layout, data: Complexes) -> float | None:
         for block, stack in zip(blocks[:2], stacks, strict=False):
             moving = layout.ends[block.moving].positions[block.slots].reshape(-1, 3)
             weights = np.repeat(layout.weights[block.slots], stack.shape[1])
-            resting = layout.ends[1 - block.moving].positions[block.slots.start]
+            resting = layout.ends[1 - block.moving].positions[block.slots.start, :_MOST_COLUMNS]
             floors.append(_beyond_waves(stack.reshape(len(moving), -1), moving, weights, resting))
         energy, samples = np.sum(floors, axis=0)
         if samples >= _FEWEST_SAMPLES:

@@ -21,8 +21,7 @@ def first_path(
     """The strongest path alone, from a guess at the nuisance terms."""
     empty = State(np.zeros(0, dtype=complex), np.zeros((2, 0, 3)), phases, log_chains)
     guess = Model(problem.layout, empty.with_path(0, np.eye(3)[:2]))
-    directions = search.strongest(guess.bare(problem.data))
-    gain, _ = project(problem.layout, empty, directions, problem.data)
+    directions, gain, _ = _next_path(guess, problem.data, search, 1.0, 0.0)
     return refine(Fit(problem, empty.with_path(gain, directions)), steps=1)
 
 
@@ -34,8 +33,12 @@ def grow(fit: Fit, search: Search, least: int, most: int, steps: int = 60) -> Fi
         threshold = search.threshold(len(fit.state) + 1)
         if not settled and len(fit.state) == least > 1:
             fit, settled = refine(fit, steps), True
-        directions = search.strongest(fit.model.bare(fit.residual))
-        gain, energy = project(fit.problem.layout, fit.state, directions, fit.residual)
+        # With all the paths asked for, one far weaker than any of them would change nothing.
+        asked_for = least > 1 and not needed
+        faintest = np.abs(fit.state.gains).min() ** 2 * fit.residual.size if asked_for else 0.0
+        directions, gain, energy = _next_path(
+            fit.model, fit.residual, search, fit.variance, faintest / 10
+        )
         if needed or energy > _OFF_GRID * threshold * fit.variance:
             larger = Fit(fit.problem, fit.state.with_path(gain, directions))
             # What is left of an unfinished descent would pass for one more path. While the
@@ -86,6 +89,22 @@ def prune(fit: Fit, threshold: float) -> Fit:
             break
         fit = smaller
     return fit
+
+
+def _next_path(
+    model: Model, residual: Complexes, search: Search, variance: float, of_interest: float
+) -> tuple[Floats, complex, float]:
+    """The directions, gain and energy of the strongest path in `residual`.
+
+    The search is thorough only if a rough one may have missed an energy above `of_interest`.
+    """
+    bare = model.bare(residual)
+    for rough in (True, False) if np.isfinite(search.rough_reach) else (False,):
+        directions = search.strongest(bare, rough)
+        gain, energy = project(model.layout, model.state, directions, residual)
+        if max(energy, of_interest) > search.rough_reach * variance:
+            break
+    return directions, gain, energy
 
 
 def _uncover(fit: Fit, search: Search, most: int) -> Fit:

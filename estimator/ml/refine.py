@@ -11,6 +11,11 @@ from estimator.ml.model import Model, State
 
 # Rounding leaves about 1e-30 of the power. Nothing below this level is taken for a path.
 ROUNDING = 1e-24
+# The prior on a path's power falls off like power ** -_THRIFT above _FAINT noise variances of
+# energy. Where several sets of gains explain the data alike, it picks the sparsest. It shrinks a
+# gain by at most a fifth of its standard error.
+_THRIFT = 1.5
+_FAINT = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,10 @@ class Fit:
         self.energy = float(np.vdot(self.residual, self.residual).real)
         entries = self.residual.size
         self.mean_square = self.energy / entries + ROUNDING
-        penalty = float(np.vdot(state.gains, state.gains).real)
+        powers = state.gains.real**2 + state.gains.imag**2
+        self._faint = _FAINT * self.mean_square / entries
+        penalty = float((powers + _THRIFT * np.log1p(powers / self._faint)).sum())
+        self._powers = powers
         if state.log_chains is not None and problem.chain_spread is not None:
             for logs, (amplitude, phase) in zip(
                 state.log_chains, problem.chain_spread, strict=True
@@ -76,6 +84,18 @@ class Fit:
     def normal(self) -> Floats:
         return self.model.normal_matrix()
 
+    def prior_pull(self, precisions: Floats) -> tuple[Floats, Floats]:
+        """The prior's terms in the normal matrix's diagonal and in the gradient."""
+        state, paths = self.state, len(self.state)
+        stiffness = precisions * (self.mean_square / 2)
+        gains = stiffness[: 2 * paths].reshape(2, paths)
+        gains += _THRIFT * self.mean_square / (self._faint + self._powers)
+        # Directions and slot phases have no place that they are pulled towards.
+        offsets = [state.gains.real, state.gains.imag, np.zeros(state.chain_start - 2 * paths)]
+        for logs in state.log_chains or ():
+            offsets += [logs.real, logs.imag]
+        return stiffness, stiffness * np.concatenate(offsets)
+
     def lead_over(self, other: "Fit") -> float:
         """The log of how much likelier this fit is than `other`."""
         return (other.cost - self.cost) * min(self.freedom, other.freedom) / self.residual.size
@@ -96,13 +116,13 @@ def refine(fit: Fit, steps: int = 60, tolerance: float = 0.01) -> Fit:
     precisions = fit.problem.precisions(fit.state)
     damping = 1e-6
     for _ in range(steps):
-        pull = fit.mean_square / 2 * precisions
-        gradient = fit.model.gradient(fit.residual) - pull * _offsets(fit.state)
+        stiffness, pull = fit.prior_pull(precisions)
+        gradient = fit.model.gradient(fit.residual) - pull
         diagonal = fit.normal.diagonal()
         diagonal = diagonal + 1e-10 * diagonal.max()
         while True:
             damped = fit.normal.copy()
-            damped.flat[:: len(damped) + 1] += damping * diagonal + pull
+            damped.flat[:: len(damped) + 1] += damping * diagonal + stiffness
             step = np.asarray(np.linalg.solve(damped, gradient), dtype=float)
             promised = step @ (gradient + damping * diagonal * step) / fit.mean_square
             if not promised > tolerance:
@@ -125,14 +145,6 @@ def with_best_gains(problem: Problem, state: State) -> Fit:
     step = np.zeros(len(fit.normal))
     step[gains] = np.linalg.solve(normal + ridge, fit.model.gradient(fit.residual)[gains])
     return Fit(problem, state.stepped(step))
-
-
-def _offsets(state: State) -> Floats:
-    """How far each real parameter is from where the prior pulls it; zero where it does not pull."""
-    parts = [state.gains.real, state.gains.imag, np.zeros(state.chain_start - 2 * len(state))]
-    for logs in state.log_chains or ():
-        parts += [logs.real, logs.imag]
-    return np.concatenate(parts)
 
 
 def _bounded(step: Floats, state: State) -> Floats:

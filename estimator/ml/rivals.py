@@ -98,7 +98,11 @@ def _other_directions(fit: Fit, search: Search) -> Iterator[tuple[list[int], Flo
         known = np.concatenate([state.directions[end], mirrors])
         waves = surface.steering(known).conj().reshape(*seen.shape[:2], 2, -1)
         own, mirrored = np.abs(np.einsum("snkl,snl->kl", waves, seen))
-        found = [(path, mirrors[path]) for path in np.flatnonzero(mirrored >= allowance * own)]
+        # Near the horizon a wide range puts the mirror image in the same valley as the path.
+        depth, heights = surface.spread[2, 2], mirrors[:, 2] ** 2
+        distinct = (heights * depth > 0.5) | (heights * surface.spread.trace() > 4 * depth)
+        close = distinct & (mirrored >= allowance * own)
+        found = [(path, mirrors[path]) for path in np.flatnonzero(close)]
         if surface.rank > 1:  # on a line a whole cone fits equally, as the error bars show
             scores = np.abs(scanner.correlate(seen))
             separation = _separation(surface, scanner.directions, known)

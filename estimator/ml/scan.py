@@ -47,9 +47,9 @@ class Scanner:
         lateral = self._lateral[slot if len(self._lateral) > 1 else 0]
         return np.asarray(lateral * np.repeat(self._depth[:, :, slot].T, lengths, axis=0))
 
-    def correlate(self, values: Complexes, slots: slice = slice(None)) -> Singles:
+    def correlate(self, values: Complexes | Singles, slots: slice = slice(None)) -> Singles:
         """[direction, column]: `values` [slot, element, column] summed over slots and elements."""
-        single = values.astype(np.complex64, order="C")
+        single = np.ascontiguousarray(values, dtype=np.complex64)
         result = np.zeros((len(self.directions), values.shape[2]), dtype=np.complex64)
         if len(self._lateral) > 1:
             for slot, matrix in zip(range(len(self._lateral))[slots], single, strict=True):

@@ -8,6 +8,7 @@ from estimator.ml.model import Model, State
 from estimator.ml.scan import Scanner, Singles, energies
 
 _SHORTLIST = 32  # directions at one end that are paired with every direction at the other
+_ROUGH_RANK = 6
 _LARGEST_FACTORS = 2**24  # entries; further blocks of slots are left out of the search
 
 
@@ -27,6 +28,8 @@ class Search:
                 self._resting.append(self.scanners[1 - block.moving].table(block.slots.start))
                 room -= directions * self._resting[-1].shape[1]
         self.share = sum(map(len, self.blocks)) / len(layout.order)  # of the slots
+        widest = max(table.shape[1] for table in self._resting)
+        self.rough_reach = 30 * np.sqrt(layout.entries) if widest > 4 * _ROUGH_RANK else np.inf
         self._noise_peak = _noise_peak(layout)
 
     def threshold(self, paths: int) -> float:
@@ -36,24 +39,34 @@ class Search:
         """
         return self._noise_peak - min(max(0.5 * (paths - 8), 0), 6)
 
-    def factors(self, residual: Complexes) -> tuple[list[Singles], dict[int, Floats]]:
+    def factors(
+        self, residual: Complexes, rough: bool = False
+    ) -> tuple[list[Singles], dict[int, Floats]]:
         """Thin P and Q, with P Qᵀ the correlation of `residual` with every pair of directions.
 
-        Also, for each end that moves, the energy [direction] that it sees by itself.
+        Also, for each end that moves, the energy [direction] that it sees by itself. If `rough`,
+        each block is first cut down to its strongest few components.
         """
         factors: tuple[list[Singles], ...] = ([], [])
         energy: dict[int, Floats] = {}
         for block, table in zip(self.blocks, self._resting, strict=True):
-            end = block.moving
-            seen = self.scanners[end].correlate(block.stack(residual), block.slots)
+            end, stack = block.moving, block.stack(residual).astype(np.complex64, order="C")
+            if rough and stack.shape[2] > _ROUGH_RANK:
+                basis = _strongest_columns(stack.reshape(-1, stack.shape[2]))
+                stack, table = stack @ basis, table @ basis.conj()
+            seen = self.scanners[end].correlate(stack, block.slots)
             energy[end] = energy.get(end, np.zeros(1)) + energies(seen)
             factors[end].append(seen)
             factors[1 - end].append(table)
         return [np.concatenate(parts, axis=1) for parts in factors], energy
 
-    def strongest(self, residual: Complexes) -> Floats:
-        """The directions [end, 3] of the strongest path in `residual` [slot, rx, tx]."""
-        thin, energy = self.factors(residual)
+    def strongest(self, residual: Complexes, rough: bool = False) -> Floats:
+        """The directions [end, 3] of the strongest path in `residual` [slot, rx, tx].
+
+        A `rough` search is much faster on large surfaces, but may miss a path whose energy is
+        below `rough_reach` noise variances.
+        """
+        thin, energy = self.factors(residual, rough)
         best, directions = -1.0, np.empty((2, 3))
         for end, ranking in energy.items():
             count = min(_SHORTLIST, len(ranking))
@@ -95,6 +108,14 @@ def project(
     match = np.vdot(rx, residual @ tx.conj()[..., None])
     norm = (np.abs(rx) ** 2).sum(axis=1) @ (np.abs(tx) ** 2).sum(axis=1)
     return complex(match / norm), float(abs(match) ** 2 / norm)
+
+
+def _strongest_columns(matrix: Singles) -> Singles:
+    """An orthonormal basis [column, rank] near the leading right singular vectors."""
+    basis = matrix[:: max(len(matrix) // _ROUGH_RANK, 1)][:_ROUGH_RANK].conj().T
+    for _ in range(2):
+        basis = np.linalg.qr(((matrix @ basis).conj().T @ matrix).conj().T)[0]
+    return basis
 
 
 def _noise_peak(layout: Layout) -> float:

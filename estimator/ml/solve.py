@@ -79,7 +79,7 @@ def _best_start(fit: Fit, search: Search, paths: int, noise: float | None) -> Fi
 
 
 def _reaches_noise(fit: Fit, noise: float | None) -> bool:
-    margin = 1 + 2 / np.sqrt(fit.freedom)
+    margin = 1 + 2 / np.sqrt(min(fit.freedom, 5000))
     return noise is not None and bool(fit.variance < margin * noise + 1e-14)
 
 
