@@ -65,7 +65,7 @@ def run_instantly(folder: Path, slots: int, listener=None, tones: int = 1):
     sounder = InstantSounder(Measurement(matrices, np.zeros(tones), 0.01))
     with (
         mock.patch.object(Simulated, "actuators", lambda _, __, port, ___: InstantActuators(port)),
-        mock.patch.object(Opener, "sounder", lambda _: sounder),
+        mock.patch.object(Opener, "sounder", return_value=sounder),
         mock.patch("hil.journal.Analyst.start"),
         mock.patch("hil.running.missing_results", return_value=[]),
     ):

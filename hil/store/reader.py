@@ -102,7 +102,7 @@ class RunReader:
 
     def finished_rounds(self, start: int = 0, stop: int = 2**62) -> Iterator[FinishedRound]:
         while rows := self.query(
-            "SELECT round, id, point, finished, elapsed, attempts.slots, snr_db, summary "
+            "SELECT round, id, point, finished, elapsed, attempts.slots, mean_snr_db, summary "
             "FROM attempts JOIN plan USING (round) LEFT JOIN results USING (round) "
             "WHERE state = 'done' AND round >= ? AND round < ? ORDER BY round LIMIT ?",
             start,

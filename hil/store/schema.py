@@ -31,7 +31,7 @@ CREATE TABLE attempts (
     id INTEGER PRIMARY KEY, round INTEGER NOT NULL REFERENCES plan,
     state TEXT NOT NULL CHECK (state IN ('open', 'done', 'superseded')),
     started REAL NOT NULL, sounder TEXT NOT NULL,
-    finished REAL, elapsed REAL, slots INTEGER, snr_db REAL
+    finished REAL, elapsed REAL, slots INTEGER, mean_snr_db REAL
 );
 CREATE UNIQUE INDEX each_round_once ON attempts (round) WHERE state = 'done';
 CREATE INDEX open_attempts ON attempts (id) WHERE state = 'open';

@@ -93,8 +93,9 @@ class RunWriter:
     def finish_round(self, attempt: int) -> None:
         with self._transaction() as database:
             database.execute(
-                "UPDATE attempts SET state = 'done', finished = :now, (elapsed, slots, snr_db) "
-                "= (SELECT max(bench_time), count(*), avg(snr_db) FROM slots WHERE attempt = :id) "
+                "UPDATE attempts SET state = 'done', finished = :now, "
+                "(elapsed, slots, mean_snr_db) = "
+                "(SELECT max(bench_time), count(*), avg(snr_db) FROM slots WHERE attempt = :id) "
                 "WHERE id = :id",
                 {"now": time.time(), "id": attempt},
             )

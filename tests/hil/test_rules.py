@@ -43,7 +43,8 @@ def lab(sim_bench, monkeypatch):
             return all(np.abs(rods.drive()).max() < 1e-12 for rods in self.world.rods.values())
 
         def stored_slots(self):
-            sql = "SELECT state, count(*) FROM slots JOIN attempts ON attempt = attempts.id GROUP BY 1"
+            joined = "slots JOIN attempts ON attempt = attempts.id"
+            sql = f"SELECT state, count(*) FROM {joined} GROUP BY state"
             return dict(RunReader(self.out).query(sql))
 
         def log(self):
