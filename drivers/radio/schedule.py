@@ -13,6 +13,8 @@ from drivers.arrays import Flags, Ints
 
 _STATES_BETWEEN_VISITS = 16
 _SLOW_BURSTS_BETWEEN_VISITS = 4
+_FEWEST_SLOW_VISITS = 8
+"""With fewer, the phase's wander between bursts would pass for a frequency offset."""
 
 
 class State(NamedTuple):
@@ -119,9 +121,10 @@ class Layout:
             parts = [
                 part for group in self._by_slow_switches(states) for part in _split(group, most)
             ]
-            for first in range(0, len(parts), _SLOW_BURSTS_BETWEEN_VISITS):
-                bursts += [[None], *parts[first : first + _SLOW_BURSTS_BETWEEN_VISITS]]
-            bursts.append([None])
+            stride = min(max(len(parts) // _FEWEST_SLOW_VISITS, 1), _SLOW_BURSTS_BETWEEN_VISITS)
+            for first in range(0, len(parts), stride):
+                bursts += [[None], *parts[first : first + stride]]
+            bursts += [[None]] * max(_FEWEST_SLOW_VISITS - len(parts), 1)
         else:
             visits = 1 + math.ceil((most - 1) / (_STATES_BETWEEN_VISITS + 1))
             for part in _split(states, most - visits):
