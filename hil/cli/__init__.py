@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli import bench, measure, node, results, study
+from hil.cli import bench, measure, node, pages, results, study
 from hil.cli.output import log, say
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ for command in (
     results.estimate,
     results.optimize,
     results.export,
+    pages.report,
     bench.move,
     bench.park,
     study.study,

@@ -1,0 +1,40 @@
+"""Commands that show a run in a browser."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import hil
+from hil.cli.options import AsJson, RunFolder
+from hil.cli.output import print_json, say
+
+
+def report(
+    run: RunFolder,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The default is RUN/report.html.")
+    ] = None,
+    index: Annotated[
+        int | None,
+        typer.Option("--round", min=0, metavar="N", help="Show this round in full, not the last."),
+    ] = None,
+    figures: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save each figure as a PDF.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also save a table of the rounds.")
+    ] = None,
+    baseline: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Another run to show beside this one.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a run's report: one self-contained HTML file."""
+    opened, other = hil.open_run(run), baseline and hil.open_run(baseline)
+    page = hil.write_report(opened, out, round=index, figures=figures, baseline=other, csv=csv)
+    if as_json:
+        print_json({"file": page, "figures": figures, "csv": csv})
+        return
+    for path in filter(None, (page, figures, csv)):
+        say(f"Wrote {path}")

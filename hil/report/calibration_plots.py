@@ -1,0 +1,40 @@
+"""Figures of the calibration that a run used."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from calibration.parts import ActuatorPart, ChainPart, about_mean
+from drivers.protocols import End
+from hil.report import canvas
+from hil.report.canvas import BLUE, GREY, ORANGE, RED, Plot
+from hil.report.words import END_NAMES
+
+
+def actuator_errors(part: ActuatorPart, end: End) -> Plot:
+    """Of a part that has residuals."""
+    figure, axes = canvas.new_axes("Element", "Position error, rms (µm)")
+    pairs = [(np.nan, np.nan) if r is None else (r.before_m, r.after_m) for r in part.residuals]
+    before, after = np.transpose(pairs) * 1e6
+    elements, dot = np.arange(len(pairs)), 3.5 if len(pairs) <= 64 else 1.5
+    axes.vlines(elements, after, before, color="#d5dae0", linewidth=0.7, zorder=1)
+    axes.plot(elements, before, "o", color=GREY, markersize=dot, label="before")
+    axes.plot(elements, after, "o", color=BLUE, markersize=dot, label="after", clip_on=False)
+    if faulty := [defect.element for defect in part.defects]:
+        axes.plot(faulty, np.zeros(len(faulty)), "x", color=RED, label="defective", clip_on=False)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    canvas.legend_above(axes)
+    caption = "Before: against the commands. After: against the model, on moves left out of it."
+    return Plot(figure, f"{END_NAMES[end]} actuators", caption)
+
+
+def chain_phases(part: ChainPart) -> Plot:
+    figure, axes = canvas.new_axes("Element", "Phase about the end’s mean (°)")
+    for label, gains, colour, marker in (("Rx", part.rx, BLUE, "o"), ("Tx", part.tx, ORANGE, "s")):
+        phases = np.degrees(about_mean(gains.values()))
+        axes.plot(phases, marker, color=colour, label=label, ms=3.5 if len(phases) <= 64 else 1.5)
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    canvas.widen(axes, 2)
+    canvas.legend_above(axes)
+    caption = "These phases, and the chains’ gains, are divided out before each fit."
+    return Plot(figure, f"Antenna chains at {part.carrier_hz / 1e9:g} GHz", caption)

@@ -1,0 +1,120 @@
+"""The HTML of a report. Everything but the figures and the style sheet is escaped."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from hil.analysis.result import path_rows
+from hil.formatting import describe_point
+from hil.report import provenance, words
+from hil.report.canvas import Plot, to_svg
+from hil.report.contents import Contents, is_doubted
+from hil.report.files import GENERATOR
+from hil.report.round_plots import left_out_errors, path_colour
+from hil.report.verdict import gain_unit, judge_run
+from hil.report.words import number
+from hil.store.reader import FinishedRound
+
+_MOST_ROUNDS_LISTED = 200
+
+
+def render_page(contents: Contents, baseline: Contents | None, plots: Mapping[str, Plot]) -> bytes:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "counted": words.counted,
+        "dotted": provenance.dotted,
+        "number": number,
+        "point": describe_point,
+        "round_list": words.round_list,
+        "utc": words.utc,
+    }
+    template, style = (
+        (files(__package__) / name).read_text(encoding="utf-8")
+        for name in ("report.html", "style.css")
+    )
+    shown, calibration = contents.shown, contents.setup.calibration
+    channel = shown.result.channel if shown else None
+    page = environment.from_string(template).render(
+        generator=GENERATOR,
+        style=Markup(style),
+        made=f"fim-hil {version('fim-hil')} on {words.utc(time.time())} UTC",
+        run=contents,
+        shown=shown,
+        channel=channel,
+        verdict=judge_run(contents),
+        key_figures=list(_key_figures(contents)),
+        comparison=baseline and list(zip(_in_brief(baseline), _in_brief(contents), strict=True)),
+        baseline=baseline,
+        plots=plots,
+        drawings={name: Markup(to_svg(plot, name)) for name, plot in plots.items()},
+        paths=path_rows(channel) if channel else [],
+        path_colour=path_colour,
+        errors=left_out_errors(shown.result) if shown else {},
+        gain_unit=gain_unit(contents),
+        listed=_listed_rounds(contents),
+        doubts=_by_reason(contents),
+        calibration=calibration and calibration.summary(),
+        chain_treatment=provenance.chain_treatment(contents),
+        troubles=words.troubles(contents.event_counts),
+        facts=list(provenance.bench_facts(contents)),
+        end_names=words.END_NAMES,
+    )
+    return page.encode(errors="replace")
+
+
+def _key_figures(contents: Contents) -> Iterator[tuple[str, str, str]]:
+    """A label, a value and a remark for each."""
+    done, planned = len(contents.rounds), contents.setup.campaign.total_rounds
+    slots = words.counted(sum(each.slots for each in contents.rounds), "slot")
+    yield "Rounds", f"{done:,} of {planned:,}", f"{contents.status}, {slots}"
+    if (error := contents.median("check_error_db")) is not None:
+        floor = number(contents.median("check_floor_db"), "dB")
+        yield "Check-slot error", number(error, "dB"), f"noise floor {floor}"
+    if (paths := contents.median("paths")) is not None:
+        given = contents.setup.campaign.estimation.paths is not None
+        yield "Paths", f"{paths:g}", "set by the campaign" if given else "chosen from the data"
+    if (gain := contents.median("measured_gain")) is not None:
+        unit = gain_unit(contents)
+        predicted = number(contents.median("predicted_gain"), unit, "+.2f")
+        yield "Gain from morphing", number(gain, unit, "+.2f"), f"predicted {predicted}"
+
+
+def _in_brief(contents: Contents) -> list[tuple[str, str]]:
+    """One column of the comparison of two runs."""
+    calibration, unit = contents.setup.calibration, gain_unit(contents)
+    parts = []
+    if calibration is not None:
+        parts = ["actuators"] * bool(calibration.actuators) + ["chains"] * bool(
+            calibration.carriers
+        )
+    return [
+        ("Run", contents.folder_name),
+        ("Data", "simulated" if contents.simulated else "measured"),
+        ("Calibrated", " and ".join(parts) or "no"),
+        ("Check-slot error", number(contents.median("check_error_db"), "dB")),
+        ("Noise floor", number(contents.median("check_floor_db"), "dB")),
+        ("Paths", number(contents.median("paths"), spec="g")),
+        ("Gain, predicted", number(contents.median("predicted_gain"), unit, "+.2f")),
+        ("Gain, measured", number(contents.median("measured_gain"), unit, "+.2f")),
+        ("Verdict", judge_run(contents).headline),
+    ]
+
+
+def _listed_rounds(contents: Contents) -> list[FinishedRound]:
+    """Where there are too many: those not to be trusted, then the latest."""
+    ranked = sorted(contents.rounds, key=lambda each: (is_doubted(each), each.index))
+    return sorted(ranked[-_MOST_ROUNDS_LISTED:], key=lambda each: each.index)
+
+
+def _by_reason(contents: Contents) -> dict[str, list[int]]:
+    rounds = defaultdict(list)
+    for index, reasons in contents.doubts.items():
+        rounds[" ".join(reasons)].append(index)
+    return rounds

@@ -1,0 +1,196 @@
+"""Figures of the round that is shown in full."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from drivers.arrays import Complexes, Floats
+from drivers.protocols import End
+from estimator import Channel
+from hil.analysis.result import MorphingGain, RoundResult, path_rows
+from hil.report import canvas
+from hil.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, PINK, SERIES, SKY, Plot
+from hil.report.words import END_NAMES, number
+from hil.store.reader import SlotOutline
+
+# Errors are rms angles, and the truth lies within this many of them in 95% of fits or more.
+_COVERAGE = 1.96
+_MOST_MARKERS = 500
+_SLOT_STYLES = {
+    "rx": ("Rx", BLUE, "o"),
+    "tx": ("Tx", SKY, "s"),
+    "check": ("check", GREEN, "D"),
+    "crossed": ("crossed", ORANGE, "X"),
+    "flat": ("flat", GREY, "v"),
+    "best": ("best", PINK, "^"),
+}
+_METHOD_COLOURS = {"Main estimator": BLUE, "Algorithm 1": ORANGE, "Raw measurement": GREY}
+
+
+def path_colour(index: int) -> str:
+    return SERIES[index] if index < len(SERIES) else GREY
+
+
+def directions(channel: Channel, end: End) -> Plot:
+    """An azimuthal equidistant map about the normal, which has no seam and no pole in front."""
+    name = "arrival" if end == "rx" else "departure"
+    rows = path_rows(channel)
+    off, around, error, gain_db = (
+        np.array([row[key] for row in rows])
+        for key in (f"{name}_off_normal_deg", f"{name}_around_deg", f"{name}_error_deg", "gain_db")
+    )
+    outwards = np.exp(1j * np.radians(around))
+    places, colours = off * outwards, [path_colour(index) for index in range(len(rows))]
+    radial = np.minimum(_COVERAGE * error, 180)
+    sideways = np.minimum(radial / np.maximum(np.sinc(off / 180), 1e-3), 180)
+    arms = np.r_[radial * outwards, 1j * sideways * outwards]
+    bars = np.tile(places, 2)[:, None] + arms[:, None] * [-1, 1]
+
+    figure, axes = canvas.new_axes("Angle towards i (°)", "Angle towards j (°)", top=0.08)
+    axes.grid(False)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 91))
+    rings = [_xy(radius * circle) for radius in range(30, 181, 30)]
+    shades = [GREY if radius == 90 else "#dde1e6" for radius in range(30, 181, 30)]
+    axes.add_collection(LineCollection(rings, colors=shades, linewidths=0.5, zorder=0))
+    axes.plot(0, 0, "+", color=GREY, markersize=6, markeredgewidth=0.6)
+    axes.add_collection(LineCollection(list(_xy(bars)), colors=colours * 2, linewidths=0.8))
+    sizes = np.interp(gain_db - gain_db.max(), [-30, 0], [4, 30])
+    axes.scatter(places.real, places.imag, sizes, colours, linewidths=0, zorder=3)
+    for index, place in enumerate(places[: len(SERIES)]):
+        at = (place.real, place.imag)
+        axes.annotate(str(index + 1), at, (3.5, 2), textcoords="offset points", size=7)
+    corners = _xy(np.r_[places, 0])
+    (x, y), aspect = (corners.min(axis=0) + corners.max(axis=0)) / 2, 1.4
+    half = max(0.6 * (np.ptp(corners, axis=0) / [aspect, 1]).max(), 15)
+    axes.set(xlim=(x - aspect * half, x + aspect * half), ylim=(y - half, y + half))
+    caption = (
+        "The cross is the surface’s normal, rings are 30° apart, and the darker one is the "
+        "surface’s plane. Larger dots are stronger paths. Bars are 95% intervals; a dot hides "
+        "those smaller than itself."
+    )
+    return Plot(figure, f"{name.capitalize()}s at the {END_NAMES[end]}", caption)
+
+
+def shapes(grids: Mapping[str, Floats], title: str, caption: str) -> Plot:
+    """A tile for each labelled shape [nz, nx], in metres."""
+    figure, axes = canvas.new_axes("", "", left=0.05, right=0.7, top=0.05)
+    axes.set_position((0.02, 0.07, 0.77, 0.91))
+    axes.set_axis_off()
+    reach = max(np.abs(grid).max() for grid in grids.values()) * 1e3 or 1.0
+    sizes = [np.clip(np.array(g.shape[::-1]) / max(g.shape), 0.2, 1) for g in grids.values()]
+    pitch = np.max(sizes, axis=0) + np.array([0.14, 0.36 if len(grids) > 4 else 0.22])
+    columns = min(
+        range(1, len(grids) + 1),
+        key=lambda count: max(count * pitch[0] / 1.18, math.ceil(len(grids) / count) * pitch[1]),
+    )
+    scale = Normalize(-reach, reach)
+    for index, ((label, grid), (width, height)) in enumerate(
+        zip(grids.items(), sizes, strict=True)
+    ):
+        x, y = index % columns * pitch[0], -(index // columns) * pitch[1]
+        extent = (x, x + width, y - height, y)
+        image = axes.imshow(
+            grid * 1e3, "RdBu_r", scale, interpolation="nearest", origin="lower", extent=extent
+        )
+        axes.add_artist(Rectangle((x, y - height), width, height, fill=False, ec=GREY, lw=0.4))
+        axes.text(x + width / 2, y + 0.03, label, ha="center", va="bottom", size=6.5)
+    rows, above = math.ceil(len(grids) / columns), pitch[1] - np.max(sizes, axis=0)[1]
+    axes.set(xlim=(-0.05, columns * pitch[0] - 0.09), ylim=(above - 0.04 - rows * pitch[1], above))
+    bar = figure.colorbar(image, figure.add_axes((0.82, 0.18, 0.025, 0.68)))
+    bar.set_label("Displacement (mm)")
+    bar.ax.locator_params(nbins=5)
+    return Plot(figure, title, f"{caption} In each tile i runs to the right and j upwards.")
+
+
+def snr_per_slot(slots: Sequence[SlotOutline]) -> Plot:
+    figure, axes = canvas.new_axes("Slot", "SNR of one entry (dB)")
+    crowded = len(slots) > _MOST_MARKERS
+    for kind, (label, colour, marker) in _SLOT_STYLES.items():
+        if chosen := [(slot.number, slot.snr_db) for slot in slots if slot.kind == kind]:
+            style = {"markersize": 1.5 if crowded else 3.8, "markeredgewidth": 0}
+            x, y = np.transpose(chosen)
+            axes.plot(x, y, marker, color=colour, label=label, rasterized=crowded, **style)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    canvas.widen(axes, 4)
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1.03, 1),
+        ncols=6,
+        borderaxespad=0.1,
+        handlelength=0.8,
+        columnspacing=0.8,
+    )
+    caption = "Rx and Tx slots train the fit; the others are kept out of it."
+    return Plot(figure, "SNR per slot", caption)
+
+
+def left_out_errors(result: RoundResult) -> dict[str, dict[str, float]]:
+    """NMSE in decibels, by kind of slot and then by method, wherever one applies."""
+    channel, als = result.channel, result.als
+    columns = {
+        "Check slots": channel and (channel.check_error_db, None, channel.check_floor_db),
+        "Crossed slots": als and (als.crossed_ml_db, als.crossed_als_db, als.crossed_floor_db),
+    }
+    return {
+        slots: {m: e for m, e in zip(_METHOD_COLOURS, errors, strict=True) if e is not None}
+        for slots, errors in columns.items()
+        if errors and errors[0] is not None
+    }
+
+
+def accuracy(errors: Mapping[str, Mapping[str, float]]) -> Plot:
+    figure, axes = canvas.new_axes("NMSE (dB); further left is better", "", left=1.05, top=0.08)
+    places, labels, y = [], [], 0.0
+    for slots, by_method in errors.items():
+        axes.text(-0.42, y, slots, weight="bold", va="center", transform=axes.get_yaxis_transform())
+        for method, error in by_method.items():
+            y -= 1
+            places.append(y)
+            labels.append(method)
+            axes.plot(error, y, "o", color=_METHOD_COLOURS[method], markersize=5.5)
+            axes.annotate(number(error), (error, y), (6, -2.5), textcoords="offset points")
+        y -= 1.3
+    values = [error for by_method in errors.values() for error in by_method.values()]
+    span = max(max(values) - min(values), 10)
+    axes.set(xlim=(min(values) - 0.15 * span, min(values) + 1.3 * span), ylim=(y + 0.6, 0.6))
+    axes.set_yticks(places, labels)
+    axes.tick_params(axis="y", length=0)
+    caption = "The raw measurement’s error is its own noise, which is the floor for the others."
+    return Plot(figure, "Error on slots left out of the fit", caption)
+
+
+def morphing_gain(gain: MorphingGain) -> Plot:
+    quantity = "Beamforming gain" if gain.objective == "beamforming" else "Capacity"
+    figure, axes = canvas.new_axes("", f"{quantity} ({gain.unit})")
+    for shift, label, face, values in (
+        (-0.07, "predicted", "white", (gain.flat_predicted, gain.best_predicted)),
+        (0.07, "measured", BLUE, (gain.flat_measured, gain.best_measured)),
+    ):
+        x = np.array([0, 1]) + shift
+        axes.plot(x, values, "o", color=BLUE, markerfacecolor=face, markersize=6, label=label)
+        for place in zip(x, values, strict=True):
+            axes.annotate(
+                number(place[1], spec=".2f"),
+                place,
+                (math.copysign(6, shift), -2.5),
+                textcoords="offset points",
+                ha="left" if shift > 0 else "right",
+                color=INK,
+            )
+    axes.set_xticks([0, 1], ["Flat surfaces", "Best shapes"])
+    axes.set_xlim(-0.6, 1.6)
+    axes.margins(y=0.2)
+    axes.grid(False, axis="x")
+    canvas.widen(axes, 1)
+    canvas.legend_above(axes)
+    caption = "The prediction rests on the training slots alone."
+    return Plot(figure, "Flat and morphed", caption)
+
+
+def _xy(points: Complexes) -> Floats:
+    return np.stack([np.real(points), np.imag(points)], axis=-1)

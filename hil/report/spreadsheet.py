@@ -1,0 +1,62 @@
+"""One row per finished round, as CSV that a spreadsheet will not execute."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from dataclasses import astuple, fields
+
+from hil.records import SweepPoint
+from hil.report.contents import Contents
+from hil.report.verdict import gain_unit
+from hil.report.words import utc
+
+_SUMMARY = (
+    "trusted",
+    "paths",
+    "residual_db",
+    "check_error_db",
+    "check_floor_db",
+    "predicted_gain",
+    "measured_gain",
+)
+_HEADER = (
+    *("round", "simulated", "finished_utc", "bench_time_s"),
+    *(field.name for field in fields(SweepPoint)),
+    *("slots", "snr_db", *_SUMMARY, "gain_unit", "retries", "reconnections"),
+    *("campaign", "bench", "notes"),
+)
+# Where the decimal mark is a comma, a spreadsheet starts a new cell at each semicolon.
+_FORMULA_START = re.compile(r"""(^|;)(?=[\s"]*[-=+@\uff0b\uff0d\uff1d\uff20])""")
+
+
+def rounds_as_csv(contents: Contents) -> bytes:
+    campaign = contents.setup.campaign
+    names = (campaign.name, contents.setup.bench.settings.name, campaign.notes)
+    texts = [_inert(name) for name in names]
+    faults = Counter((event.round, event.kind) for event in contents.events)
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(_HEADER)
+    for each in contents.rounds:
+        values = (
+            *(each.index, contents.simulated, utc(each.finished), each.bench_time),
+            *(*astuple(each.point), each.slots, each.snr_db),
+            *((each.summary or {}).get(key) for key in _SUMMARY),
+            *(gain_unit(contents), faults[each.index, "retry"], faults[each.index, "reconnect"]),
+        )
+        writer.writerow([*map(_cell, values), *texts])
+    return text.getvalue().encode(errors="replace")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return int(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _inert(text: str) -> str:
+    """On one line, with an apostrophe wherever a formula could begin."""
+    line = "".join(c if c.isprintable() else " " for c in text)
+    return _FORMULA_START.sub(r"\1'", line)

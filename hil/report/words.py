@@ -1,0 +1,57 @@
+"""Numbers and names as the pages set them."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+from drivers.protocols import End
+
+END_NAMES: dict[End, str] = {"rx": "Rx", "tx": "Tx"}
+NOTHING = "–"
+
+_TROUBLES = {
+    "failure": ("failure", "failures"),
+    "stop": ("interruption", "interruptions"),
+    "reconnect": ("reconnection", "reconnections"),
+    "retry": ("retry", "retries"),
+    "warning": ("warning", "warnings"),
+}
+
+
+def number(value: float | None, unit: str = "", spec: str = ".1f") -> str:
+    """With a true minus sign, and a space that does not break before the unit."""
+    if value is None or not math.isfinite(value):
+        return NOTHING
+    text = format(value, spec).replace("-", "−")
+    return text + unit if unit in ("", "°") else f"{text}\N{NO-BREAK SPACE}{unit}"
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def troubles(event_counts: Mapping[str, int]) -> str:
+    """As in "1 reconnection, 3 retries". Empty if the log holds no trouble."""
+    found = [(event_counts.get(kind, 0), names) for kind, names in _TROUBLES.items()]
+    return ", ".join(counted(count, *names) for count, names in found if count)
+
+
+def round_list(indices: Sequence[int], most: int = 12) -> str:
+    """As in "rounds 0–3, 7"."""
+    spans = []
+    for _, group in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        first, *others = (index for _, index in group)
+        spans.append(f"{first}–{others[-1]}" if others else str(first))
+    more = " and others" if len(spans) > most else ""
+    return f"round{'s' * (len(indices) > 1)} {', '.join(spans[:most])}{more}"
+
+
+def utc(moment: float | datetime) -> str:
+    seconds = moment.timestamp() if isinstance(moment, datetime) else moment
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}"
+
+
+def time_unit(seconds: float) -> tuple[float, str]:
+    """The size and name of a unit that suits an axis of this length."""
+    return (3600, "h") if seconds > 7200 else (60, "min") if seconds > 180 else (1, "s")
