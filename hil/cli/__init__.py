@@ -29,6 +29,7 @@ for command in (
     results.optimize,
     results.export,
     pages.report,
+    pages.watch,
     bench.move,
     bench.park,
     study.study,

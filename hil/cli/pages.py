@@ -1,5 +1,6 @@
 """Commands that show a run in a browser."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 import hil
 from hil.cli.options import AsJson, RunFolder
-from hil.cli.output import print_json, say
+from hil.cli.output import log, print_json, say
 
 
 def report(
@@ -38,3 +39,25 @@ def report(
         return
     for path in filter(None, (page, figures, csv)):
         say(f"Wrote {path}")
+
+
+def watch(
+    run: RunFolder,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")
+    ] = 8765,
+    as_json: AsJson = False,
+) -> None:
+    """Serve a live, read-only page of a run, on this computer only."""
+    from hil.watch.server import WatchServer
+
+    with WatchServer(run, port) as server:
+        if as_json:
+            print_json({"url": server.url})
+        else:
+            say(server.url)
+        sys.stdout.flush()
+        if server.monitor.state()["status"] == "waiting":
+            log(f"Waiting for a run to start in {run}.")
+        log("Ctrl-C stops the page, and leaves the run alone.")
+        server.serve_forever()

@@ -31,7 +31,7 @@ def bench_facts(contents: Contents) -> Iterator[tuple[str, str]]:
             yield f"{name} positions", how if shown.measured[end] else only
     yield "Phase between slots", "fitted" if setup.fits_slot_phase else "held by a reference"
     if shown is not None and shown.sounder:
-        state = ", ".join(f"{key} = {value:.10g}" for key, value in shown.sounder.items())
+        state = ", ".join(f"{key}={value:.8g}" for key, value in shown.sounder.items())
         yield f"Sounder in round {shown.finished.index}", state
     if contents.simulated:
         yield "Simulated scene", _scene(contents)

@@ -144,7 +144,7 @@ def left_out_errors(result: RoundResult) -> dict[str, dict[str, float]]:
 
 
 def accuracy(errors: Mapping[str, Mapping[str, float]]) -> Plot:
-    figure, axes = canvas.new_axes("NMSE (dB); further left is better", "", left=1.05, top=0.08)
+    figure, axes = canvas.new_axes("NMSE (dB)", "", left=1.05, top=0.08)
     places, labels, y = [], [], 0.0
     for slots, by_method in errors.items():
         axes.text(-0.42, y, slots, weight="bold", va="center", transform=axes.get_yaxis_transform())
@@ -160,7 +160,7 @@ def accuracy(errors: Mapping[str, Mapping[str, float]]) -> Plot:
     axes.set(xlim=(min(values) - 0.15 * span, min(values) + 1.3 * span), ylim=(y + 0.6, 0.6))
     axes.set_yticks(places, labels)
     axes.tick_params(axis="y", length=0)
-    caption = "The raw measurement’s error is its own noise, which is the floor for the others."
+    caption = "Further left is better. The raw measurement’s error, its own noise, is the floor."
     return Plot(figure, "Error on slots left out of the fit", caption)
 
 

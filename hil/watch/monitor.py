@@ -1,0 +1,205 @@
+"""The state of a run as the live page wants it: read a little at a time, and bounded in size."""
+
+import math
+import threading
+import time
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.arrays import Floats
+from drivers.protocols import ENDS, End
+from hil.analysis.result import RoundResult, path_rows
+from hil.errors import InputError
+from hil.formatting import describe_point, duration
+from hil.records import Slot
+from hil.report.contents import elapsed, is_doubted, reasons
+from hil.report.words import number, troubles, utc
+from hil.run_setup import RunSetup
+from hil.store import schema
+from hil.store.create import check_vacant
+from hil.store.reader import FinishedRound, RunReader
+from hil.watch.trend import Trend
+
+_FRESH_SECONDS = 0.5
+_MOST_SLOTS = 120
+_MOST_EVENTS = 50
+_MOST_PATHS = 64
+_MOST_CELLS_ACROSS = 64
+_MOST_CHARACTERS = 600
+
+
+class Monitor:
+    """Follows whatever run is in `folder`, now or later. Any thread may ask."""
+
+    def __init__(self, folder: Path) -> None:
+        """Raises `InputError` if the folder neither holds a run nor could come to."""
+        try:
+            check_vacant(folder)
+        except InputError:
+            RunReader(folder)
+        self._folder = folder
+        self._follower: _Follower | None = None
+        self._lock = threading.Lock()
+        self._state: dict[str, Any] = {}
+        self._read_at = -math.inf
+
+    def state(self) -> dict[str, Any]:
+        """Strict JSON data. However many browsers ask, the store is read twice a second at most."""
+        with self._lock:
+            if time.monotonic() - self._read_at >= _FRESH_SECONDS:
+                self._state = {"folder": self._folder.resolve().name, **self._read()}
+                self._read_at = time.monotonic()
+            return self._state
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            if not (self._folder / schema.DATABASE).exists():
+                return {"status": "waiting"}
+            store = RunReader(self._folder)
+            if self._follower is None or self._follower.created != store.meta("created"):
+                self._follower = _Follower(store)
+            return self._follower.read()
+        except (InputError, OSError) as error:
+            return {"status": "unreadable", "problem": _short(str(error))}
+
+
+class _Follower:
+    """One run. Each finished round is read once, and kept only as part of a `Trend`."""
+
+    def __init__(self, store: RunReader) -> None:
+        self._store, self._setup = store, RunSetup.stored(store)
+        self.created: float = store.meta("created")
+        self._backend: str = store.meta("backend")
+        self._simulated = self._backend != "hardware"
+        self._rounds = self._setup.campaign.total_rounds
+        self._slots_before = lru_cache(8)(store.slots_planned_before)
+        self._trends = {key: Trend() for key in ("snr_db", "check_error_db", "check_floor_db")}
+        self._done = self._estimated = self._doubted = 0
+        self._estimate: dict[str, Any] | None = None
+
+    def read(self) -> dict[str, Any]:
+        store = self._store
+        status = store.status()  # First, so that a run shown as complete is shown whole.
+        self._catch_up()
+        slot = next(iter(store.latest_slots(1)), None)
+        events = store.events(_MOST_EVENTS)
+        failure = next((e.message for e in reversed(events) if e.kind == "failure"), "")
+        return {
+            "status": status,
+            "problem": _short(failure) if status == "failed" else "",
+            "name": _short(self._setup.campaign.name.strip()),
+            "bench": _short(self._setup.bench.settings.name),
+            "backend": self._backend,
+            "simulated": self._simulated,
+            "progress": self._progress(slot, status == "running"),
+            "slot": slot and self._picture(slot),
+            "recent": [[o.kind, round(o.snr_db, 2)] for o in store.latest_outlines(_MOST_SLOTS)],
+            "trends": {key: trend.points() for key, trend in self._trends.items()},
+            "estimate": self._estimate,
+            "estimated": self._estimated,
+            "doubted": self._doubted,
+            "troubles": troubles(store.event_counts()),
+            "superseded": store.superseded_slots(),
+            "events": [
+                {"time": utc(e.time), "kind": e.kind, "round": e.round, "text": _short(e.message)}
+                for e in reversed(events)
+            ],
+        }
+
+    def _catch_up(self) -> None:
+        def add(finished: FinishedRound, key: str, value: float | None) -> None:
+            self._trends[key].add(elapsed(finished, self.created, self._simulated), value)
+
+        for finished in self._store.finished_rounds(self._done):
+            add(finished, "snr_db", finished.snr_db)
+            self._done += 1
+        # Estimates are stored later than their rounds, but in the same order.
+        latest = None
+        for finished in self._store.finished_rounds(self._estimated, self._done):
+            if finished.summary is None:
+                break
+            for key in ("check_error_db", "check_floor_db"):
+                add(finished, key, finished.summary[key])
+            self._estimated += 1
+            self._doubted += is_doubted(finished)
+            latest = finished
+        if latest is not None and (stored := self._store.result(latest.index)):
+            self._estimate = _describe(latest, RoundResult.from_dict(stored))
+
+    def _progress(self, slot: Slot | None, running: bool) -> dict[str, Any]:
+        done = self._slots_before(self._done)
+        if slot is not None and slot.round == self._done and running:
+            done += slot.number + 1
+        planned = self._slots_before(self._rounds)
+        left = self._seconds_left(slot, done, planned) if slot and running else None
+        return {
+            "rounds_done": self._done,
+            "rounds_planned": self._rounds,
+            "slots_done": done,
+            "slots_planned": planned,
+            "time_left": None if left is None else _roughly(left),
+            "slot_age": _roughly(time.time() - slot.time) if slot and running else None,
+        }
+
+    def _seconds_left(self, slot: Slot, done: int, planned: int) -> float | None:
+        """At the pace since the latest start, so that the time spent stopped does not count."""
+        start = self._store.first_attempt_since_start()
+        if start is None or slot.time < start[1]:
+            return None
+        if (measured := done - self._slots_before(start[0])) < 2:
+            return None
+        left = (slot.time - start[1]) / measured * (planned - done)
+        if not self._simulated:  # Until a few pauses have passed, the pace leaves them out.
+            left = max(left, self._setup.campaign.interval * (self._rounds - 1 - slot.round))
+        return left - (time.time() - slot.time)
+
+    def _picture(self, slot: Slot) -> dict[str, Any]:
+        def surface(end: End) -> dict[str, Any]:
+            settings, placement = self._setup.bench.end(end), slot.placements[end]
+            return {
+                "mm": _thinned(placement.best_known.reshape(-1, settings.nx) * 1e3, 3),
+                "stroke_mm": settings.limits.stroke * 1e3,
+                "source": "commanded" if placement.measured is None else "measured",
+            }
+
+        return {
+            "round": slot.round,
+            "number": slot.number,
+            "kind": slot.kind,
+            "snr": number(slot.snr_db, "dB"),
+            "surfaces": {end: surface(end) for end in ENDS},
+            "magnitude_db": _thinned(20 * np.log10(np.maximum(np.abs(slot.csi), 1e-30)), 1),
+            "phase_deg": _thinned(np.angle(slot.csi, deg=True), 0),
+        }
+
+
+def _describe(finished: FinishedRound, result: RoundResult) -> dict[str, Any]:
+    summary, gain = result.summary(), result.gain
+    paths = path_rows(result.channel)[:_MOST_PATHS] if result.channel else []
+    return {
+        "round": finished.index,
+        "settings": describe_point(finished.point),
+        "trusted": summary["trusted"],
+        "reasons": _short(" ".join(reasons(result))),
+        "error": number(summary["check_error_db"], "dB"),
+        "floor": number(summary["check_floor_db"], "dB"),
+        "gain": gain and [number(g, gain.unit, "+.2f") for g in (gain.measured, gain.predicted)],
+        "paths": [{key: round(value, 2) for key, value in path.items()} for path in paths],
+    }
+
+
+def _thinned(grid: Floats, decimals: int) -> dict[str, Any]:
+    """Every nth row and column of a grid that is too large to send whole, and its true shape."""
+    rows, columns = (math.ceil(size / _MOST_CELLS_ACROSS) for size in grid.shape)
+    return {"shape": grid.shape, "values": grid[::rows, ::columns].round(decimals).tolist()}
+
+
+def _roughly(seconds: float) -> str:
+    return f"{max(seconds, 0):.0f} s" if seconds < 100 else duration(seconds)
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
