@@ -57,8 +57,8 @@ def cramer_rao_bound(
 def expected_error(channel: Channel, rx_positions: ArrayLike, tx_positions: ArrayLike) -> float:
     """The NMSE (linear, not dB) at these shapes that a fitted channel's own error bars predict.
 
-    It counts the covariance and every rival that the data left open, such as a mirror image at
-    an end that has not moved yet. It cannot count paths that were too weak to be found.
+    It counts the covariance, the channel's `missed_share`, and every rival that the data left
+    open, such as a mirror image at an end that has not moved yet.
     """
     if channel.covariance is None:
         raise DataError(
@@ -71,7 +71,7 @@ def expected_error(channel: Channel, rx_positions: ArrayLike, tx_positions: Arra
         for probability, rival in channel.rivals:
             difference = np.linalg.norm(rival.predict(rx, tx) - predicted)
             error += probability * float(difference / np.linalg.norm(predicted)) ** 2
-    return error
+    return error + channel.missed_share
 
 
 def _by_slot(channel: Channel, rx: ArrayLike, tx: ArrayLike) -> tuple[Floats, Floats]:

@@ -16,7 +16,14 @@ _ERRORS = ("gain_errors", "arrival_errors", "departure_errors")
 _PER_PATH = (*_ERRORS, "arrival_doubts", "departure_doubts")
 _COMPLEX = ("gains", "rx_chains", "tx_chains")
 _REAL = ("arrivals", "departures", *_PER_PATH, "slot_phases")
-_SCALARS = ("carrier_hz", "residual_db", "check_error_db", "check_floor_db", "noise_variance")
+_SCALARS = (
+    "carrier_hz",
+    "residual_db",
+    "check_error_db",
+    "check_floor_db",
+    "missed_share",
+    "noise_variance",
+)
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,8 @@ class Channel:
     arrival_errors, departure_errors: [L], root mean square of the angle to the truth, radians.
         The truth lies within 1.96 of these errors with a probability of 95% (error along one
         axis) to 98% (round error). All are zero for a channel that was not fitted.
-    arrival_doubts, departure_doubts: [L], the probability, at most 0.5, that the truth is a
-        quite different direction, usually the mirror image in the surface.
+    arrival_doubts, departure_doubts: [L], the probability, at most 0.5, that the truth lies
+        on the other side of the surface.
     rivals: (probability, channel) for each other explanation that the data left open. The errors
         and doubts count them; the covariance does not.
     covariance: of, path by path, (Re gain, Im gain, arrival xyz, departure xyz), then, where
@@ -56,6 +63,7 @@ class Channel:
     residual_db: NMSE of the fit on the training slots.
     check_error_db, check_floor_db: NMSE in predicting the check slots, and the part of it that
         their own noise explains. None without check slots, or without their noise variance.
+    missed_share: an estimate of the share of the power in paths that the fit lacks.
     noise_variance: of one entry of the training slots, as given or as estimated.
     """
 
@@ -76,6 +84,7 @@ class Channel:
     residual_db: float | None = None
     check_error_db: float | None = None
     check_floor_db: float | None = None
+    missed_share: float = 0.0
     noise_variance: float | None = None
     verdict: Verdict = Verdict()
 

@@ -14,7 +14,7 @@ from estimator.ml.noise import noise_variance
 from estimator.ml.refine import Problem, unknowns
 from estimator.ml.search import Search
 from estimator.ml.solve import solve
-from estimator.ml.uncertainty import describe
+from estimator.ml.uncertainty import describe, missed_share
 from estimator.sounding import Sounding
 from estimator.verdict import Evidence, decibels, judge
 
@@ -63,15 +63,13 @@ def estimate(
     channel = Channel(
         **fields,
         residual_db=decibels(fit.energy / data.size),
+        missed_share=missed_share(fit, noise, search.threshold(len(fit.state))),
         noise_variance=scale**2 * (fit.variance if noise is None else noise),
     )
     if check is not None:
         channel = _scored(channel, check)
-    # Each real unknown takes half a noise variance of energy even from pure noise.
-    explained = -fit.freedom * np.log(fit.mean_square)
-    by_chance = search.threshold(1) * len(fit.state) + unknowns(layout, 0, slot_phase, chain_gains)
     moves = None if check is None else _check_moves(sounding, check)
-    evidence = Evidence(fit, noise, explained > by_chance, paths is not None, moves)
+    evidence = Evidence(fit, noise, search.threshold(1), paths is not None, moves)
     return replace(channel, verdict=judge(channel, evidence))
 
 

@@ -177,8 +177,12 @@ def _checked_csi(csi: ArrayLike) -> Complexes:
         if count > limit:
             raise DataError(f"csi has {count:,} {what}; the limit is {limit:,}.")
     matrices = finite_copy("csi", array, complex)
-    if not matrices.any():
+    parts = matrices.view(float)
+    largest = max(parts.max(), -parts.min())
+    if largest == 0:
         raise DataError("csi is zero everywhere: nothing was received.")
+    if not 1e-100 < largest < 1e100:  # powers and covariances must not overflow
+        raise DataError(f"csi reaches {largest:.3g}. Scale it to between 1e-100 and 1e100.")
     return matrices
 
 

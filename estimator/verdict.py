@@ -7,7 +7,6 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.channel import Channel, Verdict
-from estimator.ml.chains import UNKNOWN_PHASE
 from estimator.ml.layout import ENDS
 from estimator.ml.refine import Fit
 
@@ -17,6 +16,7 @@ _SMALL_MISFIT = 10 ** (-30 / 10)
 _SMALL_CHECK_ERROR = 10 ** (-22 / 10)
 _USELESS = 10 ** (-10 / 10)
 _DOUBTFUL = 0.002  # power that is expected to be on the wrong side of a surface
+_READ_BACK = 0.02  # radians rms: motion so small may be only the gauge's noise
 _SPARSE = 16  # paths of equal strength, or their equivalent
 
 _NAMES = ("Rx", "Tx")
@@ -29,7 +29,7 @@ class Evidence:
 
     fit: Fit
     noise: float | None  # of one entry, from outside the fit
-    detected: bool  # whether the paths explain more than they would of pure noise
+    threshold: float  # the energy, in noise variances, that a path needs to be found
     paths_given: bool
     check_moves: tuple[bool, ...] | None  # [end]: whether the check slots bring new shapes
 
@@ -41,7 +41,7 @@ def decibels(ratio: float) -> float:
 
 def judge(channel: Channel, evidence: Evidence) -> Verdict:
     """The verdict on a fitted channel."""
-    if not evidence.detected:
+    if not _detected(evidence):
         reason = (
             "No path stands out from the noise. Check that the transmitter is on and that the "
             "positions and the carrier are right, then raise the power or measure more slots."
@@ -54,6 +54,13 @@ def judge(channel: Channel, evidence: Evidence) -> Verdict:
         for is_fault, sentence in _sides(channel, evidence, end):
             (faults if is_fault else notes).append(sentence)
     return Verdict(not faults, (*faults, *notes))
+
+
+def _detected(evidence: Evidence) -> bool:
+    """Whether the fit explains more than it would of pure noise."""
+    fit = evidence.fit
+    by_chance = evidence.threshold + fit.residual.size - fit.freedom
+    return bool(-fit.freedom * np.log(fit.mean_square) > by_chance)
 
 
 def _misfit(channel: Channel, evidence: Evidence) -> Iterator[str]:
@@ -92,7 +99,8 @@ def _too_noisy(evidence: Evidence) -> Iterator[str]:
     fit = evidence.fit
     entries = fit.residual.size
     signal = max(1 - fit.mean_square, 1e-12)
-    error = fit.variance * (entries - fit.freedom) / entries / signal
+    # The noise that the unknowns take up, and one path just too faint to be found.
+    error = fit.variance * (entries - fit.freedom + evidence.threshold) / entries / signal
     if error > _USELESS:
         yield (
             f"There is too little data for this noise: the fit's own error is about "
@@ -148,26 +156,17 @@ def _sides(channel: Channel, evidence: Evidence, end: int) -> Iterator[tuple[boo
             f"{depth / (2 * np.pi):.2g} wavelengths rms, and some {_DIRECTIONS[end]} may be "
             "mirror images. Morph over a quarter of a wavelength or more."
         )
-        yield True, sentence
-    elif surface.rank < 3:
+        yield not (stays and depth < _READ_BACK), sentence
+    elif surface.rank < 3 and depth >= _READ_BACK:
         sentence = (
             f"The {name} elements lie on one line, so the {_DIRECTIONS[end]} are known only up to "
             "the side of that line. Predictions for this surface are not affected."
         )
         yield False, sentence
-    elif doubtful and channel.rx_chains is None:
-        sentence = (
-            f"Some {_DIRECTIONS[end]} have a second direction that fits about as well, such as a "
-            "grating lobe. Their error bars include it."
-        )
-        yield False, sentence
 
 
 def _chain_notes(evidence: Evidence) -> Iterator[str]:
-    spread = evidence.fit.problem.chain_spread
-    if spread is None:
-        return
-    if ends := [_NAMES[end] for end in ENDS if spread[end, 1] == UNKNOWN_PHASE]:
+    if ends := [_NAMES[end] for end in evidence.fit.problem.uncalibrated_ends]:
         yield (
             f"The {' and '.join(ends)} chains' phases are far from calibrated, so directions are "
             "only partly known: angles from the normal hold, but azimuths can trade against the "

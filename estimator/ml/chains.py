@@ -13,11 +13,10 @@ from estimator.arrays import Complexes, Floats
 from estimator.ml.layout import ENDS, RX, TX, End, facing
 from estimator.ml.model import State
 from estimator.ml.order import grow
-from estimator.ml.refine import Fit, Problem, refine, with_best_gains
+from estimator.ml.refine import UNKNOWN_PHASE, Fit, Problem, refine, with_best_gains
 from estimator.ml.rivals import DECIDED, Rival, probability, seen_from
 from estimator.ml.search import Search, project
 
-UNKNOWN_PHASE = 100.0  # radians: a prior so wide that it only keeps matrices regular
 ROUGHLY_CALIBRATED = np.array([[0.3, 0.4], [0.3, 0.4]])  # [end, (nepers, radians)]
 UNCALIBRATED = np.array([[0.5, UNKNOWN_PHASE], [0.5, UNKNOWN_PHASE]])
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from estimator.arrays import Complexes, Floats
-from estimator.ml.layout import Layout
+from estimator.ml.layout import ENDS, Layout
 from estimator.ml.model import Model, State
 
 # Rounding leaves about 1e-30 of the power. Nothing below this level is taken for a path.
@@ -16,6 +16,7 @@ ROUNDING = 1e-24
 # gain by at most a fifth of its standard error.
 _THRIFT = 1.5
 _FAINT = 30.0
+UNKNOWN_PHASE = 100.0  # radians: a prior so wide that it only keeps matrices regular
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,12 @@ class Problem:
     data: Complexes  # [slot, rx, tx], in the layout's order, weighted
     # [end, (log amplitude, phase)]: the standard deviation expected of the chains.
     chain_spread: Floats | None = None
+
+    @property
+    def uncalibrated_ends(self) -> list[int]:
+        """The ends whose chains may have any phase."""
+        spread = self.chain_spread
+        return [end for end in ENDS if spread is not None and spread[end, 1] == UNKNOWN_PHASE]
 
     def precisions(self, state: State) -> Floats:
         """The prior's inverse variance for each real parameter.

@@ -6,6 +6,7 @@ and one that loses narrowly is kept, to widen the error bars.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from estimator.ml.refine import Fit, Problem, refine, with_best_gains
 from estimator.ml.search import Search
 
 DECIDED = 12.0  # a log likelihood ratio beyond which the loser is forgotten
+_LOBE = 1.5  # the `_separation` at which a main lobe ends
+_LOBES = 3  # other lobes tried for each path and end
 _NEIGHBOURS = 5  # paths that adapt to a rival; the others hold still
 _ALIKE = 0.5  # the coherence, at rest, above which two paths could exchange partners
 
@@ -62,9 +65,21 @@ def challenge(fit: Fit, search: Search) -> tuple[Fit, list[Rival]]:
             kept = np.delete(np.arange(len(names)), near[len(after.state) :])
             changed.update(names[near].tolist())
             fit, names = Fit(fit.problem, _merged(fit, near, after).only(kept)), names[kept]
-        elif lead < DECIDED and _apart(before.state, after.state):
-            rivals.append(Rival(_merged(fit, near, after), probability(lead)))
+        elif _apart(before.state, after.state):
+            lead = _discounted(lead, before, after)
+            if lead < DECIDED:
+                rivals.append(Rival(_merged(fit, near, after), probability(lead)))
     return (fit, rivals) if fit is start else (refine(fit, 20, 0.1), [])
+
+
+def unseen_sides(fit: Fit) -> Iterator[Rival]:
+    """Mirror images that fit exactly because an end is one point, or a line that morphs."""
+    for end, surface in enumerate(fit.problem.layout.ends):
+        axis = np.linalg.eigh(surface.spread)[1][:, 0] if surface.rank == 2 else np.eye(3)[2]
+        if surface.rank == 0 or (surface.rank == 2 and abs(axis[2]) < 0.99):
+            directions = fit.state.directions.copy()
+            directions[end] -= 2 * np.outer(directions[end] @ axis, axis)
+            yield Rival(replace(fit.state, directions=directions), 0.5)
 
 
 def seen_from(fit: Fit, end: int) -> Complexes:
@@ -104,15 +119,26 @@ def _other_directions(fit: Fit, search: Search) -> Iterator[tuple[list[int], Flo
         close = distinct & (mirrored >= allowance * own)
         found = [(path, mirrors[path]) for path in np.flatnonzero(close)]
         if surface.rank > 1:  # on a line a whole cone fits equally, as the error bars show
-            scores = np.abs(scanner.correlate(seen))
+            scores = np.abs(scanner.correlate(seen)).astype(float)
             separation = _separation(surface, scanner.directions, known)
-            scores[separation.reshape(len(scores), 2, -1).min(axis=1) < 1.5] = 0
+            scores[separation.reshape(len(scores), 2, -1).min(axis=1) < _LOBE] = 0
             for path in np.flatnonzero(scores.max(axis=0) > allowance * own):
-                found.append((path, scanner.directions[scores[:, path].argmax()]))
+                peaks = _peaks(
+                    surface, scanner.directions, scores[:, path], (allowance * own)[path]
+                )
+                found += [(path, peak) for peak in islice(peaks, _LOBES)]
         for path, direction in found:
             directions = state.directions[:, [path]]
             directions[end] = direction
             yield [int(path)], directions
+
+
+def _peaks(surface: End, grid: Floats, scores: Floats, least: float) -> Iterator[Floats]:
+    """The grid directions that score above `least`, best first, one from each lobe."""
+    while scores.max() > least:
+        peak = grid[scores.argmax()]
+        yield peak
+        scores = scores * (_separation(surface, grid, peak[None])[:, 0] > _LOBE)
 
 
 def _exchanges(fit: Fit, likeness: Floats) -> Iterator[tuple[list[int], Floats]]:
@@ -175,6 +201,17 @@ def _merged(fit: Fit, paths: Ints, local: Fit) -> State:
     gains[places], directions[:, places] = local.state.gains, local.state.directions
     nuisance = local.state if len(paths) == len(fit.state) else fit.state
     return replace(nuisance, gains=gains, directions=directions)
+
+
+def _discounted(lead: float, winner: Fit, loser: Fit) -> float:
+    """A lead, cut down if it is far smaller than the two fits' difference would give.
+
+    The data then lies midway between the two, so neither is right about that difference. This is
+    what happens when a resting surface seems to move only because its read-back jitters.
+    """
+    difference = winner.residual - loser.residual
+    expected = np.vdot(difference, difference).real / winner.variance
+    return float(lead * min(1.5 * max(lead, 0) / max(expected, 1e-9), 1) ** 2)
 
 
 def _apart(first: State, second: State) -> bool:

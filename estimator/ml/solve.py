@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.ml import chains
-from estimator.ml.layout import ENDS, Layout
-from estimator.ml.order import choose_paths, first_path, grow
-from estimator.ml.refine import Fit, Problem, refine
-from estimator.ml.rivals import Rival, challenge
+from estimator.ml.layout import ENDS
+from estimator.ml.order import choose_paths, first_path, grow, prune
+from estimator.ml.refine import UNKNOWN_PHASE, Fit, Problem, refine
+from estimator.ml.rivals import Rival, challenge, unseen_sides
 from estimator.ml.search import Search
 
 _ATTEMPTS = 5
+_CAREFUL_PATHS = 10
 _TRIAL_PATHS = 6  # starts are compared with this many paths, before the best is finished
 
 
@@ -31,6 +32,8 @@ def solve(
         level = tuple(np.zeros(end.elements, dtype=complex) for end in problem.layout.ends)
         fit = first_path(problem, search, phases, level)
         fit = _best_start(fit, search, min(most, paths or most, _TRIAL_PATHS), noise)
+    if paths is None:
+        fit = _grow_carefully(fit, search, min(most, _CAREFUL_PATHS))
     fit = choose_paths(fit, search, paths, most)
     for _ in range(_ATTEMPTS):
         start = fit
@@ -46,15 +49,28 @@ def solve(
         fit = refine(Fit(problem, chains.centred(fit.state)))
     if slot_phase:
         fit = Fit(problem, chains.centred(fit.state))
-    return _facing_forwards(fit, rivals)
+    fit, rivals = _facing_forwards(fit, rivals)
+    return fit, [*rivals, *unseen_sides(fit)]
+
+
+def _grow_carefully(fit: Fit, search: Search, most: int) -> Fit:
+    """Challenge the first paths as they come.
+
+    A strong path on the wrong lobe leaves a remainder that any number of later paths would go on
+    patching, and once they have, no single move undoes it.
+    """
+    for _ in range(2 * most):
+        count = len(fit.state)
+        fit = grow(fit, search, 1, min(count + 1, most), steps=15)
+        if len(fit.state) == count:
+            break
+        fit = prune(challenge(fit, search)[0], search.threshold(count))
+    return fit
 
 
 def _uncalibrated(fit: Fit) -> bool:
-    return (
-        bool((chains.spread_of(fit.state) == chains.UNKNOWN_PHASE).any())
-        if fit.state.log_chains
-        else False
-    )
+    fitted = fit.state.log_chains is not None
+    return fitted and bool((chains.spread_of(fit.state) == UNKNOWN_PHASE).any())
 
 
 def _best_start(fit: Fit, search: Search, paths: int, noise: float | None) -> Fit:
@@ -85,7 +101,7 @@ def _reaches_noise(fit: Fit, noise: float | None) -> bool:
 
 def _facing_forwards(fit: Fit, rivals: list[Rival]) -> tuple[Fit, list[Rival]]:
     """Where the data cannot tell a direction from its mirror image, report the positive one."""
-    layout: Layout = fit.problem.layout
+    layout = fit.problem.layout
     unseen = np.array([end.spread.diagonal() < 1e-20 for end in layout.ends])[:, None]
     signs = np.where(unseen & (fit.state.directions < 0), -1.0, 1.0)
     if (signs > 0).all():

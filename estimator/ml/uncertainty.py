@@ -91,11 +91,14 @@ def describe(
         angles = np.arccos(np.clip((other.directions * state.directions).sum(axis=2), -1, 1))
         squares[0] += rival.probability * np.abs(channel.gains - fields["gains"]) ** 2
         squares[1:] += rival.probability * angles**2
-        doubts = np.maximum(doubts, rival.probability * (angles > 0.1))
+        behind = other.directions[..., 2] * state.directions[..., 2] < 0
+        doubts = np.maximum(doubts, rival.probability * (behind & (angles > 0.1)))
         others.append((rival.probability, channel))
     # Nothing is less known than a phase, or a direction, drawn at random.
     unknown_phase = 2 * np.abs(fields["gains"]) ** 2 + scale**2 * own.diagonal()[:paths].clip(max=1)
     errors = np.sqrt(np.maximum(squares, 0))
+    if fit.problem.uncalibrated_ends:
+        errors[0] = np.sqrt(unknown_phase)
     if state.phases is not None:
         fields["slot_phases"] = state.phases[np.argsort(layout.order)]
     return fields | {
@@ -107,6 +110,18 @@ def describe(
         "covariance": public,
         "rivals": tuple(others),
     }
+
+
+def missed_share(fit: Fit, noise: float | None, threshold: float) -> float:
+    """The share of the channel's power that probably lies outside the fitted paths."""
+    entries = fit.residual.size
+    # If path powers are spread evenly in decibels, those found just above the threshold tell how
+    # much lies below it. One faint path alone suggests nothing.
+    faint = int((np.abs(fit.state.gains) ** 2 * entries < 8 * threshold * fit.variance).sum())
+    missed = max(faint - 1, 0) / np.log(8) * threshold * fit.variance / entries
+    if noise is not None:
+        missed = max(missed, fit.variance - noise * (1.05 + 3 / np.sqrt(fit.freedom)))
+    return float(missed / max(1 - fit.mean_square, 1e-12))
 
 
 def _paths(layout: Layout, state: State, scale: float, carrier_hz: float) -> dict[str, Any]:
