@@ -58,7 +58,7 @@ class Series:
 
     def unscaled(self, positions: tuple[float, ...]) -> Floats:
         low, high = self.range
-        return (np.array(positions) * (high - low) + low + high) / 2
+        return np.asarray((np.array(positions) * (high - low) + low + high) / 2)
 
     def columns(self, form: Form) -> Floats:
         """The design matrix [reading, term]: the polynomial's terms, then the lags."""
@@ -103,7 +103,7 @@ class Series:
 
 def solve(columns: Floats, readings: Floats, degree: int) -> Floats:
     """Least squares, with the lags' weights held at or above zero."""
-    return _solve_normal((columns.T @ columns)[None], (readings @ columns)[None], degree)[0]
+    return _solve_normal((columns.T @ columns)[None], (readings @ columns)[None], degree).ravel()
 
 
 def _solve_normal(grams: Floats, moments: Floats, degree: int) -> Floats:

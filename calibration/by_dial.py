@@ -105,9 +105,10 @@ class _Session:
         response = np.diag([self._response(e, e) for e in range(station.count)])
         if not response.any():
             raise CalibrationError(NEVER_MOVE)
-        typical = float(np.quantile(np.abs(np.diag(response)), 0.75)) or np.abs(response).max()
+        own = np.abs(np.diag(response))
+        typical = float(np.median(own[own > ANSWERS * own.max()]))
         check_unit(typical, least=0.15)
-        silent = np.flatnonzero(np.abs(np.diag(response)) < ANSWERS * typical).tolist()
+        silent = np.flatnonzero(own < ANSWERS * typical).tolist()
         for element in silent:
             for axis in (axis for axis in silent if axis != element):
                 response[axis, element] = self._response(axis, element)

@@ -11,7 +11,7 @@ from calibration.diagnosis import NEVER_MOVE, check_unit
 from calibration.errors import CalibrationError
 from calibration.parts import Defect
 from calibration.patterns import nudge, reversals
-from calibration.probes import STOPPED_EARLY, nudge_each, wiring_defects, with_stuck
+from calibration.probes import ANSWERS, STOPPED_EARLY, nudge_each, wiring_defects, with_stuck
 from calibration.readings import Findings, Readings
 from calibration.station import Station
 from calibration.surface_fit import fit_surface
@@ -35,12 +35,11 @@ def check_by_gauge(station: Station) -> list[Defect]:
     """The defects that small moves show."""
     read = partial(read_gauge, station)
     below, above = np.swapaxes(nudge_each(station, read), 0, 1)
+    if np.abs(above - below).max() <= 8 * _noise(station):
+        raise CalibrationError(NEVER_MOVE)
     response = (above - below) / (2 * nudge(station.envelope, station.wavelength))
     largest = np.abs(response).max(axis=1)
-    noise = np.median(np.abs(response)) if station.count >= 9 else 0.0
-    if largest.max() <= 8 * noise or not largest.any():
-        raise CalibrationError(NEVER_MOVE)
-    typical = float(np.quantile(largest, 0.75))
+    typical = float(np.median(largest[largest > ANSWERS * largest.max()]))
     check_unit(typical, least=0.15)
     defects = wiring_defects(response / typical)
     return with_stuck(station, defects, read, lambda before, after: after - before)
@@ -66,13 +65,17 @@ def calibrate_by_gauge(
     return replace(findings, settle_s=station.settle_s)
 
 
+def _noise(station: Station) -> float:
+    """Of one reading, at rest."""
+    return float(np.median(np.std([read_gauge(station) for _ in range(8)], axis=0, ddof=1)))
+
+
 def _settling(station: Station) -> tuple[float, list[Defect]]:
     """The longest that an element takes to settle, and those that never do."""
     longest, restless = 0.0, []
     height = min(station.envelope.limits.stroke, station.wavelength) / 2
-    noise = np.median(np.std([read_gauge(station) for _ in range(8)], axis=0, ddof=1))
     # A lone element that hunts must not pass its swing off as the gauge's noise.
-    near = np.clip(6 * noise, _SETTLED * station.wavelength, height / 10)
+    near = np.clip(6 * _noise(station), _SETTLED * station.wavelength, height / 10)
     for element in station.track("settling", station.count):
         for seconds in _WATCHED_S:
             height = -height
@@ -95,6 +98,6 @@ def _watch(station: Station, element: int, window: float, near: float) -> float 
         places.append(read_gauge(station, [element])[0])
         times.append(station.clock.now() - started)
     away = np.flatnonzero(np.abs(places - np.median(places[-8:])) > near)
-    if not len(away):
-        return 0.0
+    if not len(away):  # A slow gauge cannot vouch for less than the time of one reading.
+        return times[1]
     return times[away[-1] + 2] if away[-1] < _LOOKS * 0.7 else None

@@ -1,7 +1,7 @@
 """Calibrating a surface with no gauge: along a strong path, an element's phase is its position."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -23,8 +23,9 @@ Listen: TypeAlias = Callable[[], Complexes]
 FEWEST_ELEMENTS = 4
 # The cosine of 75°: beyond it, a displacement hardly changes the path's length.
 _GRAZING = 0.26
-# In wavelengths: the most that a single reading, and that the finished model, may be off.
-_WORST_READING = 1 / 70
+# In nepers. Beyond it the phases are no longer sure to be of one path.
+_WORST_RIPPLE = 0.2
+# In wavelengths: the most that the finished model may be expected to be off.
 _WORST_MODEL = 1 / 100
 _CURE = "Give the surfaces a clear line of sight, face them at each other, or use a gauge."
 
@@ -82,29 +83,38 @@ def lead_up(shapes: Floats, wavelength: float) -> Floats:
     return np.concatenate([smaller, shapes])
 
 
-def measure(station: Station, listen: Listen, shapes: Floats) -> tuple[Floats, float]:
-    """Take each shape, and give the displacements [move, element] and the path's cosine.
+@dataclass(frozen=True)
+class Heard:
+    displacements: Floats
+    """[move, element], scaled and shifted to agree with the shapes on average."""
+    cosine: float
+    """Of the path's angle to the normal, if the elements' mean scale is right."""
+    scatter: float
+    """The rms error of one displacement, from noise and other paths."""
 
-    They are scaled and shifted to agree with `shapes` on average, which a phase cannot check.
-    """
+
+def measure(station: Station, listen: Listen, shapes: Floats) -> Heard:
+    """Take each of `shapes` [move, element], and find where the elements went."""
     csi = []
     for move in station.track("reversals", len(shapes)):
         station.take(shapes[move])
         csi.append(listen())
     beam, wavenumber = isolate_path(np.array(csi)), 2 * np.pi / station.wavelength
-    envelope = station.envelope
+    envelope, ripple = station.envelope, rms(beam.ripple)
     phases, cosine = unwrap(beam.samples, shapes * wavenumber, envelope.nx, envelope.nz)
-    if beam.ripple / (2 * np.pi) > _WORST_READING * max(abs(cosine), _GRAZING):
+    lasting = beam.lasting_ripple(shapes) / (2 * np.pi * max(abs(cosine), _GRAZING))
+    if ripple > _WORST_RIPPLE or lasting > _WORST_MODEL:
         raise CalibrationError(
             "the scene cannot support it: noise and other paths make the strongest path's level "
-            f"ripple by {8.686 * beam.ripple:.2f} dB, and its phase as much. {_CURE}"
+            f"ripple by {8.686 * ripple:.2f} dB, and its phase as much. {_CURE}"
         )
     if abs(cosine) < _GRAZING:
         raise CalibrationError(
             "the scene cannot support it: the strongest path runs almost along the surface, so "
             f"a displacement hardly changes its phase. {_CURE}"
         )
-    return phases / (wavenumber * cosine) + shapes.mean(axis=1, keepdims=True), cosine
+    displacements = phases / (wavenumber * cosine) + shapes.mean(axis=1, keepdims=True)
+    return Heard(displacements, cosine, ripple / abs(wavenumber * cosine))
 
 
 def calibrate_by_radio(
@@ -120,22 +130,22 @@ def calibrate_by_radio(
         return Findings(defects=tuple(defects), absolute=False, notes=(STOPPED_EARLY,))
     station.condition()
     shapes = lead_up(reversals(station.envelope, moves, rng), station.wavelength)
-    measured, cosine = measure(station, listen, shapes)
-    unread = np.array(conditioning(station.envelope))
-    readings = Readings(np.r_[unread, shapes], np.r_[unread * np.nan, measured], floating=True)
+    heard, unread = measure(station, listen, shapes), np.array(conditioning(station.envelope))
+    measured = np.r_[unread * np.nan, heard.displacements]
+    readings = Readings(np.r_[unread, shapes], measured, floating=True)
     findings = fit_surface(readings, station.envelope, absolute=False)
     if findings.model is None or findings.defects:
         return findings
     scale = float(np.mean([axis.scale for axis in findings.model.axes]))
-    factor, note = _true_scale(scale, cosine, stated_cosine)
+    factor, note = _true_scale(scale, heard.cosine, stated_cosine)
     findings = findings.relative(factor)
     if findings.common_error > _WORST_MODEL * station.wavelength:
         raise CalibrationError(
-            "the scene cannot support it: with neighbours held this close, the motion that all "
-            f"elements share is known to only {findings.common_error * 1e6:.0f} µm. "
+            "the scene cannot support it: the motion that all elements share "
+            f"is known to only {findings.common_error * 1e6:.0f} µm. "
             "Raise the signal or --moves, or use a gauge."
         )
-    if rms(findings.after) > 2 * _WORST_MODEL * station.wavelength:
+    if rms(findings.after) > np.hypot(2 * _WORST_MODEL * station.wavelength, 1.5 * heard.scatter):
         raise CalibrationError(
             f"the phases scatter by {rms(findings.after) * 1e6:.0f} µm about any model of the "
             f"actuators: the scene changed, or the actuators do not repeat. {_CURE}"

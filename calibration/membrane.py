@@ -51,4 +51,5 @@ class SurfaceModel(Stored):
         around = neighbours(self.nx, self.nz)[:, :4]
         real = around != np.arange(len(around))[:, None]
         pull = np.broadcast_to(self.pull or 0.0, (len(around), 8))[:, :4]
+        real &= pull.any(axis=1, keepdims=True)  # A defective element's pull is not fitted.
         return float(pull[real].mean()) if real.any() else 0.0

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime, Field, model_validator
 from calibration.axis import Stored
 from calibration.membrane import SurfaceModel
 from drivers.arrays import Complexes, Floats
-from drivers.protocols import Identity
+from drivers.protocols import End, Identity
 
 Method: TypeAlias = Literal["gauge", "dial", "table", "radio"]
 Fault: TypeAlias = Literal["dead", "stuck", "reversed", "swapped", "restless"]
@@ -121,8 +121,11 @@ class ChainPart(Part):
     tx: Gains
     error_deg: float | None = Field(default=None, ge=0)
     """How far two halves of the measurement say that a chain's phase may be off, rms."""
-    holds_offsets: bool = False
-    """Whether the phases include rest errors of the elements, which no gauge had removed."""
+    levelled: dict[End, bool] = Field(default_factory=dict)
+    """For each end measured over the air, whether its elements' offsets were being corrected.
+
+    If they were not, they are part of these phases.
+    """
 
     def spread_deg(self) -> float:
         """The phases' spread about each end's mean, rms: the error without this calibration."""

@@ -17,8 +17,16 @@ class Beam:
     """[far element]"""
     samples: Complexes
     """[move, element]"""
-    ripple: float
-    """The rms change of level, in nepers. Noise and other paths disturb the phase by as much."""
+    ripple: Floats
+    """[move, element]: changes of level in nepers. Noise and other paths turn phases as much."""
+
+    def lasting_ripple(self, shapes: Floats) -> float:
+        """The rms of the part that goes with the displacements, and so does not average out."""
+        parts = []
+        for shape, ripple in zip(shapes.T, self.ripple.T, strict=True):
+            smooth = np.linalg.qr(np.vander(shape / np.abs(shapes).max(), 7))[0]
+            parts.append(np.sum((ripple @ smooth) ** 2))
+        return float(np.sqrt(np.mean(parts) / len(shapes)))
 
 
 def isolate_path(csi: Complexes, start: Complexes | None = None) -> Beam:
@@ -44,7 +52,7 @@ def isolate_path(csi: Complexes, start: Complexes | None = None) -> Beam:
             break
     level = np.abs(samples) + 1e-300
     freedom = max((moves - 1) * (count - 1) - 2 * (rank - 1), 1)
-    ripple = float(np.sqrt(np.sum((level / _steady(level) - 1) ** 2) / freedom))
+    ripple = (level / _steady(level) - 1) * np.sqrt(level.size / freedom)
     return Beam((amounts / strengths[:rank]) @ mixes[:rank].conj(), samples, ripple)
 
 

@@ -77,17 +77,18 @@ def fit_drift(leftovers: Sequence[Leftover], pull: Floats, moves: int) -> tuple[
     A change of the shared pull is fitted with it, because the two are nearly alike when the
     neighbours must stay close.
     """
-    sharing = _SHARINGS[-1]
-    scale = max(np.abs(part.neighbours).max() for part in leftovers) or 1.0
-    gram, moment, energy, freedom = np.zeros((moves + 3,) * 2), np.zeros(moves + 3), 0.0, -moves
+    # Not the diagonals: on a 2×2 surface, being pulled by all the others is the same as drift.
+    sharing = _SHARINGS[-1][:, :2]
+    scale = max(float(np.abs(part.neighbours).max()) for part in leftovers) or 1.0
+    gram, moment, energy, freedom = np.zeros((moves + 2,) * 2), np.zeros(moves + 2), 0.0, -moves
     for part in leftovers:
-        design = np.zeros((len(part.moves), moves + 3))
+        design = np.zeros((len(part.moves), moves + 2))
         design[:, part.moves] = np.eye(len(part.moves)) - part.basis @ part.basis.T
         design[:, moves:] = part.neighbours @ sharing / scale
         rest = part.readings - part.neighbours @ pull[part.element]
         gram, moment = gram + design.T @ design, moment + rest @ design
         energy, freedom = energy + rest @ rest, freedom + len(rest) - part.basis.shape[1]
-    inverse = np.linalg.inv(gram + 1e-6 * np.eye(moves + 3))
+    inverse = np.linalg.inv(gram + 1e-6 * np.eye(moves + 2))
     found = inverse @ moment
     variance = max(energy - found @ moment, 0.0) / max(freedom, 1)
     seen = np.unique(np.concatenate([part.moves for part in leftovers]))

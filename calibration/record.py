@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from pydantic import AwareDatetime, Field, ValidationError
 
@@ -16,6 +16,7 @@ from drivers.arrays import Complexes
 from drivers.protocols import End
 
 FORMAT = 1
+Backend: TypeAlias = Literal["hardware", "sim", "emulated"]
 
 
 def same_carrier(first_hz: float, second_hz: float) -> bool:
@@ -27,7 +28,7 @@ class Calibration(Stored):
 
     format: Literal[1] = 1
     date: AwareDatetime
-    backend: Literal["hardware", "sim", "emulated"]
+    backend: Backend
     actuators: dict[End, ActuatorPart] = Field(default_factory=dict)
     carriers: tuple[ChainPart, ...] = ()
     """The chains at each carrier."""
@@ -69,6 +70,10 @@ class Calibration(Stored):
     def settle_s(self, end: End) -> float | None:
         """The measured wait after a move, or None where it was not measured."""
         return self.actuators[end].settle_s if end in self.actuators else None
+
+    def is_levelled(self, end: End) -> bool:
+        """Whether the fixed offsets of this end's elements are corrected."""
+        return end in self.actuators and self.actuators[end].absolute
 
     def chain_part(self, carrier_hz: float) -> ChainPart | None:
         return next((p for p in self.carriers if same_carrier(p.carrier_hz, carrier_hz)), None)

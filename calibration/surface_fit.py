@@ -163,7 +163,7 @@ class _Fit:
         rows = self.pull[: int(self.pull.any())] if shared else self.pull
         nx, nz = self.envelope.nx, self.envelope.nz
         return Findings(
-            model=SurfaceModel(nx=nx, nz=nz, axes=self.axes, pull=rows.tolist()),
+            model=SurfaceModel(nx=nx, nz=nz, axes=tuple(self.axes), pull=rows.tolist()),
             commands=readings.commands,
             before=readings.measured - self.drift[:, None] - readings.commands,
             after=after,

@@ -1,5 +1,7 @@
 """A quick check that calibrated elements still go where they are told."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from calibration.by_gauge import check_by_gauge, read_gauge
@@ -10,10 +12,20 @@ from calibration.station import Station
 from drivers.arrays import Floats
 
 
+@dataclass(frozen=True)
+class PositionErrors:
+    errors: Floats
+    """Where the elements were less where they should be, [shape, element]."""
+    scatter: float = 0.0
+    """How much of that, rms, the radio's noise and other paths explain."""
+    defects: tuple[Defect, ...] = ()
+    """If there are any, nothing was measured."""
+
+
 def position_errors(
     station: Station, compensator: Compensator, shapes: Floats, listen: Listen | None
-) -> tuple[Floats, list[Defect]]:
-    """Where the elements were less where they should be, [shape, element], or else the defects.
+) -> PositionErrors:
+    """Take `shapes` [shape, element] through the compensator, and measure each.
 
     With `listen` the radio measures them, and is blind to what all elements or all shapes share.
     """
@@ -22,15 +34,16 @@ def position_errors(
     if station.envelope.limits.neighbour_step is not None:
         defects = check_by_gauge(station) if listen is None else check_by_radio(station, listen)
         if defects:
-            return np.zeros((0, station.count)), defects
+            return PositionErrors(np.zeros((0, station.count)), defects=tuple(defects))
     station.compensator = compensator
     station.condition()
     if listen is not None:
         shapes = lead_up(shapes, station.wavelength)
-        errors = measure(station, listen, shapes)[0] - shapes
-        return errors - errors.mean(axis=0), []
+        heard = measure(station, listen, shapes)
+        errors = heard.displacements - shapes
+        return PositionErrors(errors - errors.mean(axis=0), heard.scatter)
     found = []
     for index in station.track("new shapes", len(shapes)):
         station.take(shapes[index])
         found.append(read_gauge(station))
-    return np.array(found) - shapes, []
+    return PositionErrors(np.array(found) - shapes)

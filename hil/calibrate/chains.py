@@ -80,7 +80,7 @@ def calibrate_chains(
                 rx=Gains.of(found.rx),
                 tx=Gains.of(found.tx),
                 error_deg=found.error_deg,
-                holds_offsets=not all(end in known and known[end].absolute for end in ENDS),
+                levelled={end: bool(stored and stored.is_levelled(end)) for end in ENDS},
             )
         )
     return shelf.save({}, parts)
@@ -97,7 +97,7 @@ def morphed_rounds(
     stations: dict[End, Station] = {}
     for end in ENDS:
         station = stations[end] = station_of(
-            rig, end, progress, calibration and calibration.settle_s(end)
+            rig, end, progress, calibration.settle_s(end) if calibration else None
         )
         station.start()
         if calibration and (compensator := calibration.compensator(end)):
@@ -134,8 +134,10 @@ def calibrate_chains_from_touchstone(
     for carrier in _carriers(bench, carriers):
         old, gains, notes = previous and previous.chain_part(carrier), {}, []
         kept = old if old and old.wiring == chain_wiring(bench, name) else None
+        levelled = dict(kept.levelled) if kept else {}
         for end, paths in zip(ENDS, (rx_files, tx_files), strict=True):
             if paths:
+                levelled.pop(end, None)
                 gains[end] = _from_files(bench, end, list(map(Path, paths)), common_port, carrier)
                 notes.append(f"{end}: from {', '.join(Path(path).name for path in paths)}.")
             elif kept:
@@ -148,12 +150,12 @@ def calibrate_chains_from_touchstone(
             ChainPart(
                 date=datetime.now(UTC),
                 wiring=chain_wiring(bench, name),
-                notes=notes,
+                notes=tuple(notes),
                 method="touchstone",
                 carrier_hz=carrier,
                 rx=gains["rx"],
                 tx=gains["tx"],
-                holds_offsets=bool(kept and kept.holds_offsets and not (rx_files and tx_files)),
+                levelled=levelled,
             )
         )
     return Shelf(bench, name).save({}, parts)

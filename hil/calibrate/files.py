@@ -176,13 +176,18 @@ def check_calibration(
             bench.end("tx").count,
         ):
             raise InputError(f"{where}: the calibration of {what} is for another grid")
-        gauged = [part.date for part in calibration.actuators.values() if part.absolute]
-        if chains.holds_offsets and any(date > chains.date for date in gauged):
-            warnings.append(
-                f"The phases of {what} include rest errors that a later calibration of the "
-                "actuators removes. Repeat `hil calibrate chains`."
-            )
-    return warnings
+    return warnings + outdated_chains(calibration)
+
+
+def outdated_chains(calibration: Calibration) -> list[str]:
+    """Warnings about chains whose phases no longer match where the elements rest."""
+    return [
+        f"The {end} elements' offsets are {'no longer' if was else 'now'} corrected, which turns "
+        f"their phases at {part.carrier_hz / 1e9:.9g} GHz. Repeat `hil calibrate chains`."
+        for part in calibration.carriers
+        for end, was in part.levelled.items()
+        if was != calibration.is_levelled(end)
+    ]
 
 
 def _check_usable(calibration: Calibration, bench: Bench, end: End) -> None:

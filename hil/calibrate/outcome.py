@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from calibration.parts import ActuatorPart, ChainPart
+from calibration.parts import ActuatorPart, ChainPart, Method
 from calibration.readings import Findings
-from calibration.record import Calibration, same_carrier
+from calibration.record import Backend, Calibration, same_carrier
 from drivers.protocols import End, Identity
 from hil.calibrate import files
 from hil.calibrate.report import write_calibration_report
@@ -71,7 +71,7 @@ class Shelf:
             devices=files.actuator_devices(identities, end),
             wiring=files.actuator_wiring(self.bench, self.backend, end),
             notes=findings.notes,
-            method=method,
+            method=cast(Method, method),
             absolute=findings.absolute,
             settle_s=findings.settle_s,
             defects=findings.defects,
@@ -107,10 +107,11 @@ class Shelf:
                     carriers.append(old)
         calibration = Calibration(
             date=date,
-            backend=backend,
+            backend=cast(Backend, backend),
             actuators=dict(sorted(parts.items())),
-            carriers=sorted(carriers, key=lambda part: part.carrier_hz),
+            carriers=tuple(sorted(carriers, key=lambda part: part.carrier_hz)),
         )
+        warnings += files.outdated_chains(calibration)
         path = files.save_calibration(calibration, self.folder)
         if self._pinned:
             warnings.append(

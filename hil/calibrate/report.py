@@ -33,8 +33,8 @@ class Panel:
 def micrometres(metres: float | None) -> str:
     if metres is None:
         return "-"
-    value = metres * 1e6
-    return f"{value:.0f} µm" if abs(value) >= 100 or not value else f"{value:.3g} µm"
+    value = round(metres * 1e6, 4) + 0.0
+    return f"{value:.0f} µm" if abs(value) >= 100 else f"{value:.3g} µm"
 
 
 def write_calibration_report(

@@ -104,7 +104,7 @@ def calibrate_from_table(
     """
     name = backend_name(backend)
     table = read_calibration_table(
-        path,
+        Path(path),
         bench.wavelength,
         commanded_unit=commanded_unit,
         measured_unit=measured_unit,

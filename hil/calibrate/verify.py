@@ -1,5 +1,6 @@
 """`hil calibrate verify`: a few new shapes, measured through the stored calibration."""
 
+import math
 import os
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -119,12 +120,12 @@ def _actuators(
     station = station_of(rig, end, progress, part.settle_s)
     with failing_as(f"{end} actuators"):
         listen = listener(rig, end) if method == "radio" else None
-        errors, defects = position_errors(station, compensator, shapes, listen)
+        found = position_errors(station, compensator, shapes, listen)
     share = max(_ALLOWED[method], _ALLOWED.get(part.method, 0))
-    most = max(share * bench.wavelength, 2 * (part.rms() or (0, 0))[1])
-    if defects:
-        return Check(f"{end} actuators", method, None, most, "m", tuple(map(str, defects)))
-    errors = errors if part.absolute else errors - errors.mean(axis=0)
+    most = max(math.hypot(share * bench.wavelength, found.scatter), 2 * (part.rms() or (0, 0))[1])
+    if found.defects:
+        return Check(f"{end} actuators", method, None, most, "m", tuple(map(str, found.defects)))
+    errors = found.errors - (0 if part.absolute else found.errors.mean(axis=0))
     problems = tuple(
         f"element {element} is off by {rms(own) * 1e6:.0f} µm rms"
         for element, own in enumerate(errors.T)

@@ -114,7 +114,7 @@ def fit(
             raise hil.InputError("--end and --relative need --bench")
         if report is not None and report.exists():
             raise hil.InputError(f"--report: {report} already exists")
-        fits = fit_table(table, read_calibration_table(table, **header), report)
+        fits = fit_table(table, read_calibration_table(table, None, **header), report)
         terminal.print_fits(fits, report, as_json)
         return
     if report is not None:
