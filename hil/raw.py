@@ -149,7 +149,8 @@ def _recording(meta: dict[str, Any], data: bytes) -> Recording:
     states = np.concatenate([shot.sweep.states[~shot.sweep.reference] for shot in shots])
     if sorted(map(tuple, states.tolist())) != sorted(layout.states):
         raise ValueError("its annotations do not name every switch state once")
-    pilot, tuned = Pilot(**common["fim_hil:pilot"]), Tuned(**common["fim_hil:tuned"])
+    pilot, table = Pilot(**common["fim_hil:pilot"]), common["fim_hil:tuned"]
+    tuned = Tuned(**table | {"profile": tuple(table["profile"])})
     return Recording(pilot, layout, common["fim_hil:synchronised"], tuned, tuple(shots))
 
 

@@ -126,21 +126,37 @@ def mean_delay(spectra: Complexes, pilot: Pilot) -> float:
     return float(np.angle(neighbour_products(spectra).sum()) * pilot.length / (2 * np.pi))
 
 
-def delay_profile(spectra: Complexes, pilot: Pilot, delays: Floats) -> Floats:
-    """[delay]: the mean power that the narrowband values would have at each timing offset."""
-    rows = spectra.reshape(-1, pilot.tones)
-    weights = pilot.advance(delays) / pilot.tones
-    gram = rows.T @ rows.conj() / len(rows)
-    return np.asarray(((weights @ gram) * weights.conj()).sum(axis=1).real)
+def delay_profile(spectra: Complexes, pilot: Pilot) -> Floats:
+    """The mean narrowband power of spectra [..., tone] at timing offsets of 0, ½, 1, ... samples."""
+    padded = np.zeros((spectra.size // pilot.tones, 2 * pilot.length), complex)
+    padded[:, pilot.bins] = spectra.reshape(-1, pilot.tones)
+    narrowband = np.fft.ifft(padded, norm="forward") / pilot.tones
+    return np.asarray((narrowband.real**2 + narrowband.imag**2).mean(axis=0))
 
 
-def strongest_delay(spectra: Complexes, pilot: Pilot) -> float:
-    """The timing offset that makes the narrowband values of spectra [..., tone] strongest."""
-    delays = np.arange(-pilot.length / 2, pilot.length / 2, 0.25)
-    best = float(delays[delay_profile(spectra, pilot, delays).argmax()])
-    for step in (0.25, 0.01):
-        best += step * _vertex(delay_profile(spectra, pilot, best + step * np.arange(-1, 2.0)))
-    return best
+def strongest_delay(profile: Floats) -> float:
+    """The timing offset at which a delay profile peaks."""
+    return _summit(np.fft.rfft(profile))
+
+
+def relative_delay(profile: Floats, earlier: Floats) -> float:
+    """How much later one delay profile lies than another of the same paths.
+
+    Unlike its peak, this cannot jump from one echo to another of about the same power.
+    """
+    return _summit(np.fft.rfft(profile) * np.fft.rfft(earlier).conj())
+
+
+def _summit(harmonics: Complexes) -> float:
+    """Where the function of a symbol's length with these harmonics is highest."""
+    length = len(harmonics) - 1
+    delay = np.fft.irfft(harmonics, 8 * length).argmax() / 8
+    speeds = 2 * np.pi * np.arange(len(harmonics)) / length
+    for _ in range(3):  # Newton's method.
+        terms = harmonics * np.exp(1j * speeds * delay)
+        if (curvature := speeds**2 @ terms.real) > 0:
+            delay -= np.clip(speeds @ terms.imag / curvature, -0.125, 0.125)
+    return float((delay + length / 2) % length - length / 2)
 
 
 def _vertex(heights: Floats) -> float:

@@ -67,10 +67,10 @@ def check_visits(strengths: Floats, variance: float) -> None:
         raise CaptureError(NAME, problem, ON_TIME_CURE)
 
 
-def check_position(spectra: Complexes, pilot: Pilot, narrowband_power: float) -> None:
+def check_position(spectra: Complexes, pilot: Pilot) -> None:
     """That the power of spectra [..., tone] is still where the round's timing offset put it."""
+    narrowband_power = power(spectra.mean(axis=-1).reshape(-1))
     if narrowband_power > 0.5 * power(spectra.reshape(-1)):
         return
-    profile = delay_profile(spectra, pilot, np.arange(-pilot.length / 2, pilot.length / 2, 0.5))
-    if narrowband_power < 0.45 * profile.max():
+    if narrowband_power < 0.45 * delay_profile(spectra, pilot).max():
         raise CaptureError(NAME, "the pilot has moved since the round began", ON_TIME_CURE)

@@ -10,7 +10,13 @@ from drivers.errors import CaptureError
 from drivers.protocols import Measurement
 from drivers.radio import doubts
 from drivers.radio.cells import Cells, demodulate, power
-from drivers.radio.detection import LEAST_PHASE_VARIANCE, mean_delay, neighbour_products
+from drivers.radio.detection import (
+    LEAST_PHASE_VARIANCE,
+    delay_profile,
+    mean_delay,
+    neighbour_products,
+    relative_delay,
+)
 from drivers.radio.recording import Recording
 from drivers.radio.tracking import Track, track_phase
 
@@ -55,24 +61,24 @@ def process(recording: Recording) -> Measurement:
     corrected = spectra[:, data] * np.exp(-1j * reference.track.at(times))[:, None]
     elements, cable = _arrange(recording, cells, corrected, reference.spectrum)
 
-    delay = mean_delay(elements if cable is None else cable, pilot)
-    phase_variance = reference.track.variance(times)
-    quality = {"mean_delay_s": delay / rate}
+    phase_variance, quality = reference.track.variance(times), {}
     if cable is not None:
+        delay = mean_delay(cable, pilot)
         gains = cable @ pilot.advance(delay) / pilot.tones
         turns = np.exp(-1j * np.angle(gains))
         rx_channels = np.arange(layout.rx.count) // layout.rx.states
         tx_channels = np.arange(layout.tx.count) // layout.tx.states
         elements = elements * turns[rx_channels[:, None], tx_channels, None]
         phase_variance += _cable_variance(recording, gains, noise, len(reference.track.times))
-        quality["reference_level_db"] = _decibels(power(gains.reshape(-1)) * tuned.scale**2)
-        quality["reference_phase_rad"] = float(np.angle(gains[0, 0]))
-    if not recording.synchronised and tuned.mean_delay is not None:
-        elements = elements * pilot.advance(delay - tuned.mean_delay)
+        quality = {
+            "reference_level_db": _decibels(power(gains.reshape(-1)) * tuned.scale**2),
+            "reference_phase_rad": float(np.angle(gains[0, 0])),
+            "reference_delay_s": delay / rate,
+        }
+    if tuned.profile:
+        elements = _on_time(recording, elements, cable)
 
     signal = float(power(elements.mean(axis=2).reshape(-1)))
-    if tuned.mean_delay is not None and elements[..., 0].size >= _FEWEST_PAIRS_FOR_POSITION:
-        doubts.check_position(elements, pilot, signal)
     variance = _entry_variance(recording, cells, noise, signal)
     signal = max(signal - variance, 0.0)
     if phase_variance > max(_WORST_PHASE_VARIANCE, variance / max(signal, variance)):
@@ -97,6 +103,27 @@ def process(recording: Recording) -> Measurement:
         quality=quality,
         raw=recording,
     )
+
+
+def _on_time(recording: Recording, elements: Complexes, cable: Complexes | None) -> Complexes:
+    """The elements [rx, tx, tone] at the round's one timing offset.
+
+    Free-running clocks have to be brought back to it, by something that no shape changes: the
+    cable, or else the delay profile of the whole array. That of any one pair does change.
+    """
+    pilot, tuned = recording.pilot, recording.tuned
+    if cable is not None:
+        cable = cable * pilot.advance(tuned.cable_delay)
+    if not recording.synchronised:
+        if cable is not None:
+            return elements * pilot.advance(mean_delay(cable, pilot))
+        delay = relative_delay(delay_profile(elements, pilot), np.array(tuned.profile))
+        return elements * pilot.advance(delay)
+    if cable is not None:
+        doubts.check_position(cable, pilot)
+    elif elements[..., 0].size >= _FEWEST_PAIRS_FOR_POSITION:
+        doubts.check_position(elements, pilot)
+    return elements
 
 
 def _clock_slip(recording: Recording, cells: Cells) -> Floats:

@@ -53,8 +53,10 @@ class Tuned:
     frequency_offset_hz: float = 0.0
     clock_drift: float = 0.0
     """The change of a shot's `offset` per sample."""
-    mean_delay: float | None = None
-    """Where the round's trial slot had its centre of power, in samples. None during the trial."""
+    profile: tuple[float, ...] = ()
+    """The delay profile of the round's trial slot, about its peak. Empty during the trial."""
+    cable_delay: float = 0.0
+    """In samples after that peak."""
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ class RadioSetup:
         cells = sum(len(sweep.states) for sweep in self._slot_sweeps)
         overhead = self.pilot.header() + 2 * self.pilot.guard
         samples = cells * self.pilot.cell + len(self._slot_sweeps) * overhead
-        return 8 * samples * self.layout.rx.channels + 138 * cells + 1000
+        return 8 * samples * self.layout.rx.channels + 138 * cells + 44 * self.pilot.length + 1000
 
     @property
     def converter_hz(self) -> float:

@@ -8,7 +8,7 @@ from drivers.errors import CaptureError, DeviceError
 from drivers.protocols import ENDS, Clock, End, Identity, Measurement, Switch
 from drivers.radio import sync
 from drivers.radio.cells import demodulate, power
-from drivers.radio.detection import strongest_delay
+from drivers.radio.detection import delay_profile, strongest_delay
 from drivers.radio.doubts import NAME, check_samples
 from drivers.radio.link import Link
 from drivers.radio.processing import process
@@ -30,7 +30,8 @@ class _Round:
     rx: Tuning
     tx: Tuning
     reference: State
-    mean_delay: float | None = None
+    profile: tuple[float, ...] = ()
+    cable_delay: float = 0.0
 
 
 class RadioSounder:
@@ -100,8 +101,11 @@ class RadioSounder:
         link.frequency = 0.0 if nil else carrier.frequency
 
         trial = process(self._trial(this))
-        delay = strongest_delay(trial.tones.transpose(1, 2, 0), self.setup.pilot)
-        this.mean_delay = trial.quality["mean_delay_s"] * rate - delay
+        pilot, spectra = self.setup.pilot, trial.tones.transpose(1, 2, 0)
+        delay = strongest_delay(delay_profile(spectra, pilot))
+        this.profile = tuple(delay_profile(spectra * pilot.advance(delay), pilot).tolist())
+        if self.setup.layout.cabled:
+            this.cable_delay = trial.quality["reference_delay_s"] * rate - delay
         if self.setup.synchronised:
             link.offset += delay
         self._round = this
@@ -195,9 +199,14 @@ class RadioSounder:
         shots = link.fire_all(setup.layout.sweeps(this.reference))
         extra_db = this.rx.gain_db + this.tx.gain_db
         extra_db -= sum(radio.nominal_gain for radio in setup.radios.values())
-        offset_hz = (link.frequency or 0.0) * rate
         tuned = Tuned(
-            this.carrier_hz, rate, 10 ** (-extra_db / 20), offset_hz, link.drift, this.mean_delay
+            carrier_hz=this.carrier_hz,
+            sample_rate_hz=rate,
+            scale=10 ** (-extra_db / 20),
+            frequency_offset_hz=(link.frequency or 0.0) * rate,
+            clock_drift=link.drift,
+            profile=this.profile,
+            cable_delay=this.cable_delay,
         )
         return Recording(setup.pilot, setup.layout, setup.synchronised, tuned, shots)
 
@@ -211,7 +220,7 @@ class RadioSounder:
     def _strongest_pair(self, this: _Round) -> State:
         """Any fixed pair would fade at some shape, and take the slot's phase with it."""
         shots = this.link.fire_all(self.setup.layout.scouting)
-        if this.mean_delay is not None:
+        if this.profile:
             check_samples(shots)
         cells = demodulate(self.setup.pilot, shots, this.link.frequency or 0.0)
         return State(*cells.states[power(cells.spectra).sum(axis=0).argmax()].tolist())

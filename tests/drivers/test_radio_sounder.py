@@ -140,6 +140,14 @@ def test_dead_elements_are_not_taken_as_the_reference():
     assert decibels(residual(csi[0, 10:, 2:], true[0, 10:, 2:]), 1) < -18.5
 
 
+def test_a_small_weak_array_is_timed_without_a_shared_clock():
+    setup = make_setup((2, 2), clocks="internal")
+    for seed in range(6):
+        bench = make_bench(setup, snr=10, scene={"random_paths": 1}, radio=FREE, noise_seed=seed)
+        _, csi, true = measure_round(bench, 6)
+        assert np.linalg.norm(csi) / np.linalg.norm(true) == pytest.approx(1.05, abs=0.15)
+
+
 def test_free_running_clocks_are_found_again_after_an_hour():
     bench = make_bench(make_setup((4, 4), clocks="internal"), radio=FREE)
     measure_round(bench, 1)
@@ -202,7 +210,7 @@ def test_faults_that_no_radio_reports_are_seen_in_the_samples(clocks, fault):
 @pytest.mark.parametrize("cabled", [False, True])
 @pytest.mark.parametrize("samples", [1, 2, 5, 16, 32, 64, 192])
 def test_a_clock_that_jumps_within_a_round_is_noticed(cabled, samples):
-    bench = make_bench(make_setup(channels=(4, 1), reference_path=cabled))
+    bench = make_bench(make_setup((2, 2), reference_path=True) if cabled else make_setup())
     measure_round(bench, 1)
     bench.radios.air.ends["tx"].clock_zero += samples / 10e6
     with pytest.raises(CaptureError):
