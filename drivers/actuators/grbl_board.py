@@ -30,7 +30,6 @@ _REPORT_ROUNDING_MM = 0.003
 _SLOW_BOARD_POLL = 0.1
 _REPORTS_PER_OFFSET = 32
 _NOT_IDLE, _LOCKED, _PAST_SOFT_LIMIT, _RESET_FIRST = 8, 9, 15, 79
-_NEEDS_HOMING = 11
 _INSPECT = "Look for an obstruction, and check the limit switches, `rest` and the stroke."
 _FIND_ZERO = "With no switches to home on, put the rods back at zero and restart the board."
 
@@ -296,20 +295,25 @@ class GrblBoard:
 
     def _raise_news(self) -> None:
         """Raise the alarm or restart that the link has noted, and leave the board answering."""
-        alarm, restarted = self._link.alarm, self._link.restarted
-        if alarm is None and not restarted:
+        link = self._link
+        if link.alarm is None and not link.restarted:
             return
         self._homed = self._homing = False
-        if restarted and alarm in (None, _NEEDS_HOMING):
-            self._halt()
-            raise LinkError(self._label, "the board has restarted", "Check its power supply.")
-        pins = ""
+        self._target, pins = None, ""
+        self._zero_is_lost |= link.restarted
         try:
-            if not self._setup.is_hal and alarm in codec.LIMIT_ALARMS:
-                self._link.reset()
-            pins = self._halt().pins
+            if not self._setup.is_hal and link.alarm in codec.LIMIT_ALARMS:
+                link.reset()
+            pins = link.halt().pins  # An alarm may only show behind the banner.
         except DeviceError as error:
             log.warning("%s", error)
+        alarm, restarted = link.alarm, link.restarted
+        link.alarm, link.restarted = None, False
         axis = next((i for i, letter in enumerate(self._settings.letters) if letter in pins), None)
-        problem = f"{codec.ALARMS.get(alarm or 0, 'the board is in alarm')} (ALARM:{alarm})"
+        if restarted and alarm in (None, codec.NEEDS_HOMING):
+            if axis is None:
+                raise LinkError(self._label, "the board has restarted", "Check its power supply.")
+            problem = "the board has restarted with a limit switch closed"
+        else:
+            problem = f"{codec.ALARMS.get(alarm or 0, 'the board is in alarm')} (ALARM:{alarm})"
         raise MotionError(self._label, problem, _INSPECT, axis)

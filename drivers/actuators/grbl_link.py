@@ -22,7 +22,7 @@ class GrblLink:
 
     def __init__(self, line: SerialLine, clock: Clock) -> None:
         self.alarm: int | None = None
-        """The first alarm since the owner last cleared this."""
+        """The first telling alarm since the owner last cleared this."""
         self.restarted = False
         """Whether a banner came that `reset` did not ask for. The owner clears it."""
         self.resets = 0
@@ -37,17 +37,22 @@ class GrblLink:
         self._take_in(self._line.pending())
         return [self._next() for _ in range(len(self._inbox))]
 
-    def send(self, text: str) -> None:
-        """Send a line. Unless `command` collects its answer, the next exchange skips over it."""
-        if not self._in_step and not self._catch_up():
-            raise self._silence()
+    def send(self, text: str) -> bool:
+        """Send a line, unless an alarm or a restart has come. Later exchanges skip its answer."""
+        in_step = self._in_step or self._catch_up()
         self.unread()
+        if self._has_news():
+            return False
+        if not in_step:
+            raise self._silence()
         self._in_step = False
         self._line.write(text.encode("ascii") + b"\n")
+        return True
 
     def command(self, text: str) -> tuple[int, list[str]] | None:
         """The line's error code and notes. None if an alarm or a restart came instead."""
-        self.send(text)
+        if not self.send(text):
+            return None
         notes: list[str] = []
         for message in self._listen(_LONGEST_ANSWER):
             if isinstance(message, Ack):
@@ -62,14 +67,16 @@ class GrblLink:
         raise self._silence()
 
     def status(self) -> Status | None:
-        """A report made after this call began. None if an alarm or a restart came instead."""
-        for _ in range(_ATTEMPTS):
-            status = self._probe() if self._in_step or self._catch_up() else None
-            if self.alarm or self.restarted:
-                return None
-            if status:
+        """A report made after this call began. None if an alarm or a restart came first."""
+        self.unread()
+        attempts_left = _ATTEMPTS
+        while not self._has_news():
+            if not attempts_left:
+                raise self._silence()
+            attempts_left -= 1
+            if (self._in_step or self._catch_up()) and (status := self._probe()):
                 return status
-        raise self._silence()
+        return None
 
     def halt(self) -> Status:
         """From any state, bring the board to Idle or Alarm. Resets it only if nothing else does."""
@@ -162,12 +169,15 @@ class GrblLink:
     def _next(self) -> Message:
         message = self._inbox.popleft()
         if isinstance(message, Alarm):
-            self.alarm = self.alarm or message.code
+            self.alarm = message.code if self.alarm in (None, codec.NEEDS_HOMING) else self.alarm
         elif isinstance(message, Banner):
             self.restarted, self._in_step, self._markers_owed = True, False, 0
         elif _is_marker(message):
             self._markers_owed = max(self._markers_owed - 1, 0)
         return message
+
+    def _has_news(self) -> bool:
+        return self.alarm is not None or self.restarted
 
     def _silence(self) -> LinkError:
         return LinkError(self._line.label, "the board gives no valid answer", CHECK_BOARD)

@@ -107,7 +107,7 @@ class GrblEmulator(SerialEmulator):
             self._reset(6 if self._state == "Home" else 3 if self._state in ("Run", "Jog") else 0)
         if byte == 0x85 and self.hal:
             self._lines.clear()
-            # The loop that runs after a limit alarm takes the cancel mark for a line's first letter.
+            # After a limit alarm, the firmware takes its cancel mark for a line's first letter.
             self._line, self._error = "\x18" if self._critical else "", 0
 
     def _reset(self, alarm: int) -> None:

@@ -21,7 +21,7 @@ from tests.worlds import make_world
 KINDS = ("zaber", "grbl", "grblhal", "maestro")
 SPEED = 5e-3
 SHAPE = np.array([8e-3, -6e-3, 4e-3])
-IMPATIENT = 0.2
+IMPATIENT = 0.15
 """A reply timeout for tests that wait for one to run out."""
 
 

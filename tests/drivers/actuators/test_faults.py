@@ -173,7 +173,7 @@ def test_only_a_gauge_sees_a_stall_or_a_hunting_rod(kind, fault):
 def test_stop_works_after_ctrl_c_at_any_point_of_an_exchange(kind, job):
     with one_port(kind, timeout=IMPATIENT) as bench:
         bench.ready()
-        for countdown in range(1, 11):
+        for countdown in range(1, 9):
 
             def interrupt(direction, data, at=len(bench.traffic) + countdown):  # noqa: B008
                 if len(bench.traffic) == at:

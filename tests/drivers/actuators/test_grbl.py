@@ -178,6 +178,16 @@ def test_a_restart_whose_banner_was_lost_is_still_noticed(kind):
         assert not bench.surface.is_homed()
 
 
+def test_a_limit_that_shows_only_as_a_restart_is_still_mechanical():
+    with one_port("grblhal") as bench:
+        bench.ready().start()
+        bench.emulator.spoil(lambda alarm: f"{BANNER}\r\n".encode())
+        bench.emulator.trip_limit(axis=1)
+        with pytest.raises(MotionError, match="limit switch") as error:
+            bench.finish()
+        assert_names(error, bench, "(element 1)")
+
+
 @both
 def test_a_changed_digit_in_a_report_is_never_believed(kind):
     with one_port(kind) as bench:
