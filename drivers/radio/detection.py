@@ -127,7 +127,7 @@ def mean_delay(spectra: Complexes, pilot: Pilot) -> float:
 
 
 def delay_profile(spectra: Complexes, pilot: Pilot) -> Floats:
-    """The mean narrowband power of spectra [..., tone] at timing offsets of 0, ½, 1, ... samples."""
+    """The mean narrowband power of spectra [..., tone], at timing offsets half a sample apart."""
     padded = np.zeros((spectra.size // pilot.tones, 2 * pilot.length), complex)
     padded[:, pilot.bins] = spectra.reshape(-1, pilot.tones)
     narrowband = np.fft.ifft(padded, norm="forward") / pilot.tones

@@ -98,7 +98,7 @@ def process(recording: Recording) -> Measurement:
     } | ({"peak_dbfs": _decibels(peak**2)} if peak else {})
     return Measurement(
         tones=np.ascontiguousarray(elements.transpose(2, 0, 1)) * tuned.scale,
-        tone_offsets_hz=pilot.bins * (rate / pilot.length),
+        tone_offsets_hz=pilot.bins.astype(np.float64) * (rate / pilot.length),
         noise_variance=variance * tuned.scale**2,
         quality=quality,
         raw=recording,

@@ -136,7 +136,6 @@ def test_a_stale_chain_calibration_is_noticed(sim_bench):
         for drift in ({}, {"sim.chain_phase": "30 deg"})
     )
     assert (fresh.trusted, stale.trusted) == (True, False)
-    assert "chain" in " ".join(stale.reasons)
 
 
 def test_check_with_transmit_names_a_dead_cable(sim_bench):

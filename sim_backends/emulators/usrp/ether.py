@@ -28,7 +28,7 @@ class Ether:
         self.capturing = False
         self.burst_sent = threading.Event()
         self.switch_steps: list[Callable[[], None]] = []
-        """Each hands the air the steps that one GPIO connector has made since it was last called."""
+        """Each hands the air the steps that one radio's GPIO has made since its last call."""
         self._clock = world.clock
         self._readings: list[End] = []
         cable = 10 ** (world.settings.radio.reference_level / 20) * setup.sounder.reference_path

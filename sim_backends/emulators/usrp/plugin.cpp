@@ -3,12 +3,12 @@
 #include <uhd/device.hpp>
 #include <uhd/exception.hpp>
 #include <uhd/property_tree.hpp>
+#include <uhd/rfnoc/actions.hpp>
 #include <uhd/types/ranges.hpp>
 #include <uhd/types/sensors.hpp>
 #include <uhd/usrp/dboard_eeprom.hpp>
 #include <uhd/usrp/mboard_eeprom.hpp>
 #include <uhd/usrp/subdev_spec.hpp>
-#include <uhd/version.hpp>
 
 #include <complex>
 #include <csignal>
@@ -91,11 +91,10 @@ public:
 
     size_t get_num_channels() const override { return channels; }
     size_t get_max_num_samps() const override { return PACKET_SAMPLES; }
-#if UHD_VERSION >= 4080000
+    // Required from UHD 4.8 and 4.11 on.
     void post_input_action(const std::shared_ptr<uhd::rfnoc::action_info>&, const size_t) {}
     void post_output_action(const std::shared_ptr<uhd::rfnoc::action_info>&, const size_t) {}
-#endif
-    uhd::device_addr_t get_stream_info(const size_t) const { return {}; }  // Wanted from 4.11 on.
+    uhd::device_addr_t get_stream_info(const size_t) const { return {}; }
 
 protected:
     const Session session;
@@ -106,7 +105,7 @@ struct RxStreamer : Streamer<uhd::rx_streamer> {
     using Streamer::Streamer;
 
     void issue_stream_cmd(const uhd::stream_cmd_t& command) override {
-        const bool finite = command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_NUM_SAMPS_AND_DONE;
+        const bool finite = command.stream_mode == command.STREAM_MODE_NUM_SAMPS_AND_DONE;
         session.ask("order", finite && !command.stream_now, command.num_samps, command.time_spec);
     }
 
@@ -132,9 +131,8 @@ struct TxStreamer : Streamer<uhd::tx_streamer> {
         string samples;
         for (size_t channel = 0; channel < channels; ++channel)
             samples.append(static_cast<const char*>(buffers[channel]), count * SAMPLE_BYTES);
-        return session
-            .send(samples, "send", metadata.has_time_spec, metadata.end_of_burst, metadata.time_spec)
-            .next<size_t>();
+        const bool timed = metadata.has_time_spec, last = metadata.end_of_burst;
+        return session.send(samples, "send", timed, last, metadata.time_spec).next<size_t>();
     }
 
     bool recv_async_msg(uhd::async_metadata_t& metadata, double) override {
@@ -203,21 +201,22 @@ private:
     void add_time(const string& which) {
         const Session to = session;
         node<uhd::time_spec_t>("time/" + which)
-            .add_coerced_subscriber([=](const uhd::time_spec_t& time) { to.ask("set_time", which, time); })
+            .add_coerced_subscriber([=](const auto& time) { to.ask("set_time", which, time); })
             .set_publisher([=] { return to.ask("get_time", which).time(); });
     }
 
     void add_sensor(const string& folder, const string& name) {
         const Session to = session;
         node<uhd::sensor_value_t>(folder + name).set_publisher([=] {
-            return uhd::sensor_value_t(name, to.ask("sensor", name).next<bool>(), "locked", "unlocked");
+            const bool locked = to.ask("sensor", name).next<bool>();
+            return uhd::sensor_value_t(name, locked, "locked", "unlocked");
         });
     }
 
     // As on a B2xx: CTRL and DDR are a word for each pin, and the host remembers all three.
     void add_gpio(const string& bank) {
         const Session to = session;
-        const auto add_pins = [&](const string& attribute, const string& at_start, const string& one) {
+        const auto add_pins = [&](string attribute, string at_start, string one) {
             node<Names>("gpio/" + bank + "/" + attribute)
                 .set(Names(32, at_start))
                 .add_coerced_subscriber([=](const Names& pins) {
@@ -246,7 +245,8 @@ private:
         for (const string& name : session.ask("frontends", side).rest()) {
             const uhd::usrp::subdev_spec_pair_t pair = uhd::usrp::subdev_spec_t(name).at(0);
             const string channel = std::to_string(spec.size()), key = side + "/" + channel + "/";
-            const string dsp = side + "_dsps/" + channel + "/", board = "dboards/" + pair.db_name + "/";
+            const string dsp = side + "_dsps/" + channel + "/";
+            const string board = "dboards/" + pair.db_name + "/";
             const string frontend = board + side + "_frontends/" + pair.sd_name + "/";
             spec.push_back(pair);
             fixed<string>(side + "_codecs/" + pair.db_name + "/name", "virtual");
@@ -261,7 +261,8 @@ private:
             fixed<string>(frontend + "connection", "IQ");
             fixed(frontend + "use_lo_offset", false);
             forwarded<string>(frontend + "antenna/value", key + "antenna");
-            fixed(frontend + "antenna/options", side == "rx" ? Names{"TX/RX", "RX2"} : Names{"TX/RX"});
+            const Names antennas = side == "rx" ? Names{"TX/RX", "RX2"} : Names{"TX/RX"};
+            fixed(frontend + "antenna/options", antennas);
             add_sensor(frontend + "sensors/", "lo_locked");
         }
         fixed(side + "_subdev_spec", spec);

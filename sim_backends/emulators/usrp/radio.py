@@ -136,7 +136,7 @@ class VirtualUsrp:
         self.gpio.write(bank, attribute, int(bits), self._command_s or None)
 
     def _on_stream(self, side: str, cpu_format: str, *channels: str) -> None:
-        wired = self._ether.setup.radios[cast(End, side)].channels if side in self._ends else ()
+        wired = self._ether.setup.radios[side].channels if side in self._ends else ()
         if cpu_format != "fc32" or tuple(map(int, channels)) != wired:
             raise ValueError(f"it streams fc32 on the {side} channels {list(wired)} only")
 

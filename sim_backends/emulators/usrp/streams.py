@@ -1,4 +1,4 @@
-"""A virtual USRP's streamers. The codes are those of UHD's `rx_metadata_t` and `async_metadata_t`."""
+"""A virtual USRP's streamers. The codes are those of UHD's metadata."""
 
 import math
 from collections import deque
