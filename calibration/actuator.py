@@ -12,7 +12,7 @@ from calibration.parts import rms
 from drivers.arrays import Flags, Floats
 
 FEWEST_POINTS = 5
-# More readings than this add little to a model of some forty numbers.
+# More readings than this add little to a model of some fifty numbers.
 _MOST_READINGS = 4000
 
 

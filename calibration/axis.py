@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from calibration.memory import LAGS, gear_history, lag_history
 from drivers.arrays import Floats
 
-TERMS = 8
 Weights = Annotated[tuple[float, ...], Field(max_length=LAGS)]
 
 
@@ -29,8 +29,8 @@ class Axis(Stored):
     low: float
     high: float
     """The range of commands that was measured. Beyond it the model goes on in a straight line."""
-    curve: tuple[float, ...] = Field(min_length=2, max_length=TERMS)
-    """Polynomial coefficients, constant first, in the gear's position scaled to −1 … 1."""
+    curve: tuple[float, ...] = Field(min_length=2, max_length=32)
+    """Chebyshev coefficients, constant first, in the gear's position scaled to −1 … 1."""
     backlash: float = Field(default=0.0, ge=0)
     lags_low: Weights = ()
     lags_high: Weights = ()
@@ -57,7 +57,7 @@ class Axis(Stored):
     def nonlinearity(self) -> float:
         """The curve's largest distance from the best straight line."""
         x = np.linspace(-1, 1, 41)
-        curve = np.polyval(self.curve[::-1], x)
+        curve = chebval(x, self.curve)
         return float(np.abs(curve - np.polyval(np.polyfit(x, curve, 1), x)).max())
 
     @property
@@ -119,10 +119,7 @@ class Bank:
     def bare(self, gear: Floats) -> Floats:
         """The rods without hysteresis."""
         inside = np.clip(gear, -1, 1)
-        total = self.curve[-1]
-        for coefficient in self.curve[-2::-1]:
-            total = total * inside + coefficient
-        return np.asarray(total + self.slope * (gear - inside))
+        return np.asarray(chebval(inside, self.curve, tensor=False) + self.slope * (gear - inside))
 
     def weights(self, gear: Floats) -> Floats:
         return np.asarray(self.lag_mean + self.lag_tilt * np.clip(gear, -1, 1)[..., None])

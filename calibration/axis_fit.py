@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.optimize import minimize_scalar, nnls
 
 from calibration.axis import Axis
 from calibration.memory import LAGS, PLAYS, gear_history, lag_history
 from drivers.arrays import Flags, Floats, Ints
 
-_DEGREES = (1, 2, 3, 5, 7)
+# The curve's degree, and the readings that it takes. The highest follow a dead band or a stop.
+_DEGREES = {1: 0, 2: 6, 3: 9, 5: 25, 7: 49, 12: 100, 22: 200}
 # Which lags a model may use, and whether their weights may differ between the ends of the range.
 _FAMILIES = (
     (range(0), False),
@@ -65,9 +67,9 @@ class Series:
         skipped = len(form.lead_in)
         history = gear_history(np.r_[form.lead_in, self.scaled], form.backlash)
         gear = history[skipped:][self.read]
-        powers = np.vander(gear, form.degree + 1, increasing=True)
+        powers = chebvander(gear, form.degree)
         if not form.lags:
-            return powers
+            return np.asarray(powers)
         lags = -form.sense * lag_history(history)[skipped:, form.lags.start : form.lags.stop]
         lags, upper = lags[self.read], (1 + gear[:, None]) / 2
         return np.hstack(
@@ -144,7 +146,11 @@ def choose_form(series: Series, readings: Floats) -> Form:
             chosen = np.delete(columns, np.s_[degree + 1 : form.degree + 1], axis=1)
             errors = left_out_errors(chosen, readings, degree, series.folds)
             size = degree + bool(form.backlash) + len(form.lags) * (1 + form.skewed) / 4
-            scored.append((size, float(np.mean(errors**2)), replace(form, degree=degree)))
+            # A wiggly curve can also copy one repeated loop, and then fails on any other.
+            handicap = 3.0 if degree > 7 else 1.0
+            scored.append(
+                (size, handicap * float(np.mean(errors**2)), replace(form, degree=degree))
+            )
     best = min(error for _, error, _ in scored)
     enough = best * (1 + max(np.sqrt(2 / len(readings)), 0.03)) + 1e-14
     return min((entry for entry in scored if entry[1] <= enough), key=lambda e: e[:2])[2]
@@ -153,7 +159,7 @@ def choose_form(series: Series, readings: Floats) -> Form:
 def _candidates(series: Series, readings: Floats) -> Iterator[Form]:
     """Each family with and without backlash, at the highest degree that the readings allow."""
     count, levels = len(readings), len(np.unique(series.commands[series.read]))
-    degree = max(d for d in _DEGREES if d == 1 or (d < levels - 1 and d * max(d, 3) <= count))
+    degree = max(d for d, needed in _DEGREES.items() if d < max(levels - 1, 2) and needed <= count)
     yield Form(degree)
     steps = np.sign(np.diff(series.commands, prepend=series.commands[0]))[series.read]
     if count < 6 or not ((steps > 0).any() and (steps < 0).any()):

@@ -77,6 +77,12 @@ def test_beyond_its_range_the_model_goes_straight_on():
     assert model.predict([3.0])[0] == pytest.approx(3.15, rel=0.02)
 
 
+def test_a_dead_band_is_followed_given_enough_points():
+    truth = COMMANDS - np.clip(COMMANDS, -0.1, 0.1)
+    model = fit_actuator(COMMANDS[:200], noisy(truth[:200], 5e-4))
+    assert rms(model.predict(COMMANDS[200:]) - truth[200:]) < 0.004 * np.ptp(truth)
+
+
 def test_a_typing_slip_is_ignored_and_named():
     measured = noisy(backlash(COMMANDS[:40], 0.05), 5e-4)
     measured[17] += 1.0

@@ -94,6 +94,7 @@ def test_a_calibrated_rough_bench_measures_like_a_perfect_one(tmp_path):
 def test_a_new_calibration_keeps_the_old_and_carries_the_rest_forward(bench):
     old = {path: path.read_bytes() for path in bench.calibration_path.iterdir()}
     first = find_calibration(bench, "sim")
+    write_bench(bench.source.parent, snr=('snr = "20 dB"', 'snr = "30 dB"'))
     result = command("actuators", bench.source, "--end", "tx", "--method", "radio", "--json")
     shown, second = json.loads(result.stdout), find_calibration(bench, "sim")
     assert all(path.read_bytes() == content for path, content in old.items())
