@@ -7,7 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.calibrate import calibrate_actuators, calibrate_chains
+    from hil.calibrate import (
+        calibrate_actuators,
+        calibrate_chains,
+        calibrate_chains_from_touchstone,
+        calibrate_from_table,
+        verify_calibration,
+    )
     from hil.check import check_bench
     from hil.config.bench import load_bench
     from hil.config.campaign import load_campaign
@@ -29,6 +35,8 @@ _MODULES = {
     "RunError": "errors",
     "calibrate_actuators": "calibrate",
     "calibrate_chains": "calibrate",
+    "calibrate_chains_from_touchstone": "calibrate",
+    "calibrate_from_table": "calibrate",
     "check_bench": "check",
     "export_run": "export",
     "init": "starter",
@@ -41,6 +49,7 @@ _MODULES = {
     "plan_campaign": "running",
     "resume_run": "running",
     "run_campaign": "running",
+    "verify_calibration": "calibrate",
     "write_report": "report",
 }
 
@@ -52,6 +61,8 @@ __all__ = [
     "RunError",
     "calibrate_actuators",
     "calibrate_chains",
+    "calibrate_chains_from_touchstone",
+    "calibrate_from_table",
     "check_bench",
     "export_run",
     "init",
@@ -64,6 +75,7 @@ __all__ = [
     "plan_campaign",
     "resume_run",
     "run_campaign",
+    "verify_calibration",
     "write_report",
 ]
 

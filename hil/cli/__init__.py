@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli import bench, measure, node, pages, results, study
+from hil.cli import bench, calibrate, demo, measure, node, pages, results, study
 from hil.cli.output import log, say
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 
 for command in (
+    demo.demo,
     measure.init,
     bench.check,
     measure.plan,
@@ -37,6 +38,7 @@ for command in (
     node.keys,
 ):
     app.command()(command)
+app.add_typer(calibrate.app, name="calibrate")
 
 
 def _print_version(wanted: bool) -> None:

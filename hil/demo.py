@@ -1,0 +1,62 @@
+"""The whole job on a rough simulated bench: calibrate, train, estimate, morph and report."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hil.calibrate import calibrate_actuators, calibrate_chains
+from hil.config.bench import load_bench
+from hil.config.campaign import load_campaign
+from hil.journal import Listener
+from hil.report import write_report
+from hil.run import Run
+from hil.running import run_campaign
+from hil.starter import copy_templates
+from hil.store.create import check_vacant
+
+# The bench file has the surfaces face each other, as the calibration of chains needs. Then they
+# are turned: paths that all come in along the normal leave morphing little to gain.
+_TURNED = {
+    "sim.scene.aim": False,
+    "rx.orientation": {"zenith": "60 deg", "azimuth": "50 deg"},
+    "tx.orientation": {"zenith": "60 deg", "azimuth": "130 deg"},
+}
+
+
+@dataclass(frozen=True)
+class Demo:
+    before: Run
+    after: Run
+    calibration_report: Path
+    report: Path
+
+
+def run_demo(
+    folder: Path,
+    announce: Callable[[str], None],
+    progress: Callable[[], AbstractContextManager[Listener]],
+) -> Demo:
+    check_vacant(folder)
+    campaign_file = copy_templates(folder, "rough-bench.toml", "demo-campaign.toml")
+    facing = load_bench(folder / "bench.toml")
+
+    def measure(name: str, campaign: dict[str, Any], bench: dict[str, Any]) -> Run:
+        loaded = load_campaign(campaign_file, campaign, load_bench(facing.source, _TURNED | bench))
+        with progress() as listener:
+            return run_campaign(loaded, folder / name, backend="sim", listener=listener)
+
+    announce("Calibrating the actuators with a gauge")
+    calibrate_actuators(facing, backend="sim")
+    announce("Calibrating the antenna chains over the air")
+    calibrated = calibrate_chains(facing, backend="sim", facing=True)
+    announce("Training, estimating and morphing to the best shapes")
+    after = measure("run", {}, {})
+    announce("The same as before calibration, for comparison")
+    # Left to choose, the fit would spend long on dozens of paths that only mimic the errors.
+    same_paths = {"estimation.paths": after.result(0).summary()["paths"]}
+    before = measure("before", same_paths, {"calibration": "none"})
+    announce("Writing the report")
+    report = write_report(after, folder / "report.html", baseline=before)
+    return Demo(before, after, calibrated.report, report)
