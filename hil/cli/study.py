@@ -12,7 +12,7 @@ from hil.cli.output import log, print_json
 def study(
     file: Annotated[
         Path | None,
-        typer.Argument(metavar="[STUDY]", help="A study file. Without one: the paper's three."),
+        typer.Argument(metavar="STUDY", help="A study file. Without one: the paper's three."),
     ] = None,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The study's folder. Give it again to continue.")
