@@ -32,7 +32,7 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Write a run's report: one self-contained HTML file."""
-    opened, other = hil.open_run(run), baseline and hil.open_run(baseline)
+    opened, other = hil.open_run(run), hil.open_run(baseline) if baseline else None
     page = hil.write_report(opened, out, round=index, figures=figures, baseline=other, csv=csv)
     if as_json:
         print_json({"file": page, "figures": figures, "csv": csv})

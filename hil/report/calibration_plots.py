@@ -1,7 +1,7 @@
 """Figures of the calibration that a run used."""
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from calibration.parts import ActuatorPart, ChainPart, about_mean
 from drivers.protocols import End
@@ -9,19 +9,26 @@ from hil.report import canvas
 from hil.report.canvas import BLUE, GREY, ORANGE, RED, Plot
 from hil.report.words import END_NAMES
 
+_LEAST_MICROMETRES = 0.01  # A logarithmic axis has no zero.
+
 
 def actuator_errors(part: ActuatorPart, end: End) -> Plot:
     """Of a part that has residuals."""
-    figure, axes = canvas.new_axes("Element", "Position error, rms (µm)")
+    figure, axes = canvas.new_axes("Element", "Position error, rms (µm)", left=0.66)
     pairs = [(np.nan, np.nan) if r is None else (r.before_m, r.after_m) for r in part.residuals]
-    before, after = np.transpose(pairs) * 1e6
+    before, after = np.maximum(np.transpose(pairs) * 1e6, _LEAST_MICROMETRES)
     elements, dot = np.arange(len(pairs)), 3.5 if len(pairs) <= 64 else 1.5
     axes.vlines(elements, after, before, color="#d5dae0", linewidth=0.7, zorder=1)
     axes.plot(elements, before, "o", color=GREY, markersize=dot, label="before")
-    axes.plot(elements, after, "o", color=BLUE, markersize=dot, label="after", clip_on=False)
+    axes.plot(elements, after, "o", color=BLUE, markersize=dot, label="after")
+    decades = np.log10([np.nanmin([before, after]) / 1.2, np.nanmax([before, after]) * 1.2])
+    ticks = 10 ** np.arange(np.floor(decades[0]), np.ceil(decades[1]) + 1)
     if faulty := [defect.element for defect in part.defects]:
-        axes.plot(faulty, np.zeros(len(faulty)), "x", color=RED, label="defective", clip_on=False)
-    axes.set_ylim(bottom=0)
+        top = np.full(len(faulty), ticks[-1])
+        axes.plot(faulty, top, "x", color=RED, label="defective", clip_on=False)
+    axes.set(yscale="log", ylim=(ticks[0], ticks[-1]))
+    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.yaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     canvas.legend_above(axes)
     caption = "Before: against the commands. After: against the model, on moves left out of it."

@@ -112,7 +112,9 @@ def read_contents(run: Run, index: int | None) -> Contents:
         if each.summary is None and each.index not in results and time.monotonic() < deadline:
             results[each.index] = run.result(each.index)
     rounds = [
-        replace(each, summary=results[each.index].summary()) if each.index in results else each
+        replace(each, summary=each.summary or results[each.index].summary())
+        if each.index in results
+        else each
         for each in rounds
     ]
     explained = [each.index for each in rounds if is_doubted(each)][:_MOST_EXPLAINED]
@@ -123,7 +125,7 @@ def read_contents(run: Run, index: int | None) -> Contents:
         setup=run._setup,
         meta={key: store.meta(key) for key in ("created", "campaign", "devices", "versions")},
         rounds=rounds,
-        shown=wanted and _read_shown(store, wanted, results[wanted.index]),
+        shown=_read_shown(store, wanted, results[wanted.index]) if wanted else None,
         doubts={i: reasons(results.get(i) or run.result(i)) for i in explained},
         events=store.events(),
         unfinished=store.unfinished_attempts(),

@@ -48,7 +48,7 @@ def render_page(contents: Contents, baseline: Contents | None, plots: Mapping[st
         run=contents,
         shown=shown,
         channel=channel,
-        verdict=judge_run(contents),
+        verdict=judge_run(contents, baseline),
         key_figures=list(_key_figures(contents)),
         comparison=baseline and list(zip(_in_brief(baseline), _in_brief(contents), strict=True)),
         baseline=baseline,

@@ -60,7 +60,8 @@ def directions(channel: Channel, end: End) -> Plot:
     axes.plot(0, 0, "+", color=GREY, markersize=6, markeredgewidth=0.6)
     axes.add_collection(LineCollection(list(_xy(bars)), colors=colours * 2, linewidths=0.8))
     sizes = np.interp(gain_db - gain_db.max(), [-30, 0], [4, 30])
-    axes.scatter(places.real, places.imag, sizes, colours, linewidths=0, zorder=3)
+    # The strongest are drawn last, on top.
+    axes.scatter(places.real[::-1], places.imag[::-1], sizes[::-1], colours[::-1], lw=0, zorder=3)
     for index, place in enumerate(places[: len(SERIES)]):
         at = (place.real, place.imag)
         axes.annotate(str(index + 1), at, (3.5, 2), textcoords="offset points", size=7)
@@ -110,11 +111,11 @@ def shapes(grids: Mapping[str, Floats], title: str, caption: str) -> Plot:
 def snr_per_slot(slots: Sequence[SlotOutline]) -> Plot:
     figure, axes = canvas.new_axes("Slot", "SNR of one entry (dB)")
     crowded = len(slots) > _MOST_MARKERS
+    size = 1.5 if crowded else 3.8
     for kind, (label, colour, marker) in _SLOT_STYLES.items():
         if chosen := [(slot.number, slot.snr_db) for slot in slots if slot.kind == kind]:
-            style = {"markersize": 1.5 if crowded else 3.8, "markeredgewidth": 0}
             x, y = np.transpose(chosen)
-            axes.plot(x, y, marker, color=colour, label=label, rasterized=crowded, **style)
+            axes.plot(x, y, marker, color=colour, label=label, rasterized=crowded, ms=size, mew=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     canvas.widen(axes, 4)
     axes.legend(

@@ -148,7 +148,7 @@ def comparison(runs: Mapping[str, Contents]) -> Plot:
     axes.grid(False, axis="x")
     canvas.widen(axes, 4)
     canvas.legend_above(axes)
-    return Plot(figure, "Check-slot error of both runs", "Medians over rounds; lower is better.")
+    return Plot(figure, "Check-slot error of both runs", "Medians, and the range of rounds.")
 
 
 def _spread(x: Floats, y: Floats) -> Floats:

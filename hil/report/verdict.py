@@ -12,7 +12,7 @@ from hil.report.words import counted, number, round_list, troubles
 
 # A few check slots give their own noise no more closely than this.
 _AT_FLOOR_DB = 1.0
-_NOISE_FREE_DB = -150.0
+_NOISE_FREE_DB = -120.0  # Samples in single precision leave about −140 dB.
 
 _UNFINISHED = {
     "running": "The run is still going",
@@ -28,7 +28,7 @@ class RunVerdict:
     sentences: tuple[str, ...]
 
 
-def judge_run(contents: Contents) -> RunVerdict:
+def judge_run(contents: Contents, baseline: Contents | None = None) -> RunVerdict:
     """Over every finished round, not only the one that is shown."""
     estimated, doubted = len(contents.rounds) - len(contents.pending), len(contents.doubted)
     checked = contents.median("check_error_db") is not None
@@ -40,6 +40,7 @@ def judge_run(contents: Contents) -> RunVerdict:
         *_doubts(contents),
         *_accuracy(contents),
         *_gain(contents),
+        *_beside(baseline),
         *_faults(contents),
     )
     if contents.status == "failed" or 0 < doubted == estimated:
@@ -110,13 +111,14 @@ def _accuracy(contents: Contents) -> Iterator[str]:
             f"{contents.rounds[worst].index}, at {number(errors[worst], 'dB')})"
         )
     if floor is None or floor < _NOISE_FREE_DB:
-        yield f"{text}. The data holds no noise, so there is no floor to compare with."
-    elif error - floor <= _AT_FLOOR_DB:
+        yield f"{text}. The data holds no noise beyond rounding."
+    elif abs(error - floor) <= _AT_FLOOR_DB:
         yield f"{text}. That is at the floor of {number(floor, 'dB')} which noise alone sets."
     else:
+        side = "above" if error > floor else "below"
         yield (
-            f"{text}. That is {number(error - floor, 'dB')} above the floor of "
-            f"{number(floor, 'dB')} which noise alone sets."
+            f"{text}. That is {number(abs(error - floor), 'dB')} {side} the floor of "
+            f"{number(floor, 'dB')} which the measured noise sets."
         )
 
 
@@ -134,6 +136,13 @@ def _gain(contents: Contents) -> Iterator[str]:
     )
 
 
+def _beside(baseline: Contents | None) -> Iterator[str]:
+    if baseline is not None and (error := baseline.median("check_error_db")) is not None:
+        kind = "simulated" if baseline.simulated else "measured"
+        calibrated = "calibrated" if baseline.setup.calibration else "uncalibrated"
+        yield f"The baseline, {kind} and {calibrated}, had an error of {number(error, 'dB')}."
+
+
 def _faults(contents: Contents) -> Iterator[str]:
     if found := troubles(contents.event_counts):
-        yield f"The log holds {found}; each is listed under Faults."
+        yield f"The log holds {found}, listed under Faults."

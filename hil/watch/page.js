@@ -60,7 +60,8 @@ function showProgress({ progress, slot, status }) {
   Object.assign(byId("progress"), { max: progress.slots_planned, value: progress.slots_done });
   const starting = status === "running" ? "starting" : "";
   setText({
-    rounds: `${count(progress.rounds_done)} of ${count(progress.rounds_planned)}`,
+    rounds: count(progress.rounds_done),
+    planned: `of ${count(progress.rounds_planned)}`,
     slots: `${count(progress.slots_done)} of ${count(progress.slots_planned)} slots`,
     left: progress.time_left ?? NOTHING,
     age: progress.slot_age ? `latest slot ${progress.slot_age} ago` : starting,
@@ -74,7 +75,8 @@ function showEstimate({ estimate, estimated, doubted }) {
     floor: estimate ? `round ${estimate.round}, floor ${estimate.floor}` : "no estimate yet",
     gain: estimate?.gain?.[0] ?? "",
     predicted: `predicted ${estimate?.gain?.[1] ?? NOTHING}`,
-    trusted: estimated ? `${count(estimated - doubted)} of ${count(estimated)}` : NOTHING,
+    trusted: estimated ? count(estimated - doubted) : NOTHING,
+    estimated: estimated ? `of ${count(estimated)}` : "",
     estimate: estimate ? `Round ${estimate.round}: ${estimate.settings}` : "No estimate yet",
     "doubt-title": estimate?.trusted === false ? `Round ${estimate.round} is not to be trusted.` : "",
     "doubt-text": estimate?.reasons ?? "",
