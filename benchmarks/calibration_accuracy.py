@@ -29,7 +29,6 @@ DAHL = {"sim.actuators.hysteresis": "5 %", "sim.actuators.nonlinearity": "1 %"}
 PERFECT = {"sim.actuators": None, "sim.chain_gain": None, "sim.chain_phase": None}
 PERFECT |= {"matched_chains": True}
 CAMPAIGN = """bench = "bench.toml"
-rounds = 3
 [protocol]
 shapes = "random"
 range = "0.9 lambda"
@@ -60,11 +59,11 @@ def position_error(bench: Bench, offsets_aside: bool = False) -> float:
     return rms(np.array(errors)) / bench.wavelength
 
 
-def link_errors(bench: Bench, name: str) -> tuple[float, float]:
-    """The mean check-slot error in dB, and the worst direction in degrees, over three rounds."""
+def link_errors(bench: Bench, name: str, rounds: int = 3) -> tuple[float, float]:
+    """The mean check-slot error in dB, and the worst direction in degrees, over the rounds."""
     folder = bench.source.parent
     (folder / "campaign.toml").write_text(CAMPAIGN)
-    campaign = hil.load_campaign(folder / "campaign.toml", bench=bench)
+    campaign = hil.load_campaign(folder / "campaign.toml", {"rounds": rounds}, bench)
     run = hil.run_campaign(campaign, folder / name, backend="sim")
     channels = [run.result(index).channel for index in range(run.rounds_done)]
     with open_rig(bench, "sim", sounder=False) as rig:
@@ -91,7 +90,7 @@ def one_bench(folder: Path, seed: int) -> dict[str, float]:
         bench = bench_in(folder / f"gauge{law}", seed, changes)
         if not law:
             found["position, before"] = position_error(bench)
-            before_db, found["direction, before"] = link_errors(bench, "before")
+            before_db, found["direction, before"] = link_errors(bench, "before", rounds=1)
             found["check, before"] = before_db - perfect_db
         hil.calibrate_actuators(bench, backend="sim")
         found[f"gauge{law}"] = position_error(bench)

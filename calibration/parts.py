@@ -47,6 +47,21 @@ class Residual(Stored):
     """Against the model, on moves that were left out of the fit."""
 
 
+class Points(Stored):
+    """One element's readings in time order, as the errors of `Residual`. Each is [reading]."""
+
+    command_mm: tuple[float, ...] = Field(min_length=1)
+    before_um: tuple[float, ...]
+    after_um: tuple[float | None, ...]
+    """None for a reading that was not fitted."""
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if not len(self.command_mm) == len(self.before_um) == len(self.after_um):
+            raise ValueError("the three lists differ in length")
+        return self
+
+
 class Part(Stored):
     date: AwareDatetime
     devices: tuple[Identity, ...] = ()
@@ -66,6 +81,8 @@ class ActuatorPart(Part):
     """[element]; None for one that is defective."""
     model: SurfaceModel | None = None
     """None if defects ended the procedure early."""
+    points: tuple[Points, ...] = ()
+    """[element]"""
 
     @model_validator(mode="after")
     def _can_be_inverted(self) -> Self:

@@ -79,7 +79,7 @@ def fit_drift(leftovers: Sequence[Leftover], pull: Floats, moves: int) -> tuple[
     """
     # Not the diagonals: on a 2×2 surface, being pulled by all the others is the same as drift.
     sharing = _SHARINGS[-1][:, :2]
-    scale = max(float(np.abs(part.neighbours).max()) for part in leftovers) or 1.0
+    scale = float(np.max([np.abs(part.neighbours).max() for part in leftovers])) or 1.0
     gram, moment, energy, freedom = np.zeros((moves + 2,) * 2), np.zeros(moves + 2), 0.0, -moves
     for part in leftovers:
         design = np.zeros((len(part.moves), moves + 2))

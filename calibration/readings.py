@@ -5,8 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calibration.membrane import SurfaceModel
-from calibration.parts import Defect, Residual, rms
+from calibration.parts import Defect, Points, Residual, rms
 from drivers.arrays import Flags, Floats
+
+# Of each element. A longer table is thinned for the file, since every run keeps a copy of that.
+_MOST_POINTS = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,22 @@ class Findings:
             Residual(before_m=rms(before), after_m=rms(after)) if np.isfinite(after).any() else None
             for before, after in zip(self.before.T, self.after.T, strict=True)
         )
+
+    def points(self) -> tuple[Points, ...]:
+        found = []
+        for commands, before, after in zip(
+            self.commands.T, self.before.T, self.after.T, strict=True
+        ):
+            read = np.flatnonzero(np.isfinite(before))
+            read = read[:: 1 + len(read) // _MOST_POINTS]
+            fitted = (after[read] * 1e6).round(2).tolist()
+            points = Points(
+                command_mm=(commands[read] * 1e3).round(5).tolist(),
+                before_um=(before[read] * 1e6).round(2).tolist(),
+                after_um=tuple(None if np.isnan(error) else error for error in fitted),
+            )
+            found.append(points)
+        return tuple(found)
 
     def relative(self, factor: float = 1.0) -> "Findings":
         """These findings without fixed offsets, and with all readings multiplied by `factor`."""

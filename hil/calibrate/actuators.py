@@ -8,7 +8,6 @@ import numpy as np
 from calibration.by_gauge import calibrate_by_gauge
 from calibration.by_radio import calibrate_by_radio
 from calibration.parts import ActuatorPart
-from calibration.readings import Findings
 from calibration.station import Progress
 from drivers.protocols import ENDS, End
 from hil.backends import backend_name
@@ -75,7 +74,7 @@ def calibrate_actuators(
     dials = {end: DialSession(shelf, end, dial_unit) for end in methods if method == "dial"}
     by_radio = "radio" in methods.values()
     opened = ENDS if by_radio else tuple(methods)
-    done: dict[End, tuple[ActuatorPart, Findings]] = {}
+    done: dict[End, ActuatorPart] = {}
     try:
         with open_rig(bench, name, trace=trace, ends=opened, sounder=by_radio) as rig:
             for end in (end for end in methods if methods[end] == "gauge"):
@@ -93,7 +92,7 @@ def calibrate_actuators(
                         findings = calibrate_by_radio(
                             station, listener(rig, end), count, rng, cosine
                         )
-                done[end] = shelf.actuator_part(end, chosen, findings, rig.identities), findings
+                done[end] = shelf.actuator_part(end, chosen, findings, rig.identities)
     except BaseException as error:
         # A dial's readings stay in their session file, and are saved when all ends are done.
         if done and not dials:

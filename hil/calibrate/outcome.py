@@ -77,17 +77,15 @@ class Shelf:
             defects=findings.defects,
             residuals=findings.residuals(),
             model=findings.model,
+            points=findings.points(),
         )
 
     def save(
-        self,
-        actuators: Mapping[End, tuple[ActuatorPart, Findings]],
-        chains: Sequence[ChainPart] = (),
+        self, actuators: Mapping[End, ActuatorPart], chains: Sequence[ChainPart] = ()
     ) -> Outcome:
         """Write the new parts, with the old ones that they do not replace and that still apply."""
         bench, backend, warnings = self.bench, self.backend, []
-        parts = {end: part for end, (part, _) in actuators.items()}
-        carriers, date = list(chains), datetime.now(UTC)
+        parts, carriers, date = dict(actuators), list(chains), datetime.now(UTC)
         if previous := self._previous:
             # The newest is the one that is used, even if the computer's clock has been put back.
             date = max(date, previous.date + timedelta(microseconds=1))
@@ -119,6 +117,5 @@ class Shelf:
                 f"point its `calibration` at {path.name}."
             )
         report = path.with_suffix(".html")
-        fresh = {end: findings for end, (_, findings) in actuators.items()}
-        write_calibration_report(calibration, fresh, bench, report)
+        write_calibration_report(calibration, bench, report)
         return Outcome(calibration, path, report, tuple(warnings))

@@ -1,6 +1,6 @@
 """The calibration report: one HTML file with every axis before and after, drawn as inline SVG."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from calibration.parts import ActuatorPart, rms
-from calibration.readings import Findings
 from calibration.record import Calibration
 from drivers.arrays import Floats
-from drivers.protocols import End
 from hil.config.bench import Bench
 from hil.formatting import origin
 
@@ -37,17 +35,14 @@ def micrometres(metres: float | None) -> str:
     return f"{value:.0f} µm" if abs(value) >= 100 else f"{value:.3g} µm"
 
 
-def write_calibration_report(
-    calibration: Calibration, fresh: Mapping[End, Findings], bench: Bench, path: Path
-) -> None:
-    """`fresh` are the ends that were just measured, whose readings are drawn."""
+def write_calibration_report(calibration: Calibration, bench: Bench, path: Path) -> None:
     surfaces = [
         {
             "end": end,
             "part": part,
             "rms": part.rms(),
             "columns": min(bench.end(end).nx, 4),
-            "panels": _drawn(_panels(part, fresh[end])) if end in fresh else None,
+            "panels": _drawn(_panels(part)),
         }
         for end, part in calibration.actuators.items()
     ]
@@ -69,27 +64,29 @@ def _render(path: Path, **values: Any) -> None:
     import jinja2
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hil.calibrate", "."),
+        loader=jinja2.PackageLoader("hil", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters["um"] = micrometres
-    page = environment.get_template("report.html").render(values)
+    page = environment.get_template("calibrate/report.html").render(values)
+    path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("x", encoding="utf-8") as file:
         file.write(page)
 
 
-def _panels(part: ActuatorPart, findings: Findings) -> list[Panel]:
-    columns = zip(findings.commands.T, findings.before.T, findings.after.T, strict=True)
+def _panels(part: ActuatorPart) -> list[Panel]:
     return [
         Panel(
             f"Element {element}",
-            *arrays,
+            np.array(points.command_mm) / 1e3,
+            np.array(points.before_um) / 1e6,
+            np.array(points.after_um, dtype=float) / 1e6,
             faults=", ".join(defect.fault for defect in part.defects if defect.element == element),
         )
-        for element, arrays in enumerate(columns)
+        for element, points in enumerate(part.points)
     ]
 
 
@@ -104,7 +101,7 @@ def _drawn(panels: Sequence[Panel]) -> list[dict[str, Any]]:
     for panel in panels:
         size, unit = (1e3, "mm") if panel.command_unit == "m" else (1.0, panel.command_unit)
         low, high = panel.commands.min(), panel.commands.max()
-        across = (panel.commands - low) / (high - low)
+        across = (panel.commands - low) / (high - low or 1)
         strips = [
             _strip(side, across, errors, max(shared[side], _largest(errors)))
             for side, errors in (("before", panel.before), ("after", panel.after))

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration import ActuatorModel, CalibrationError, fit_actuator
 from calibration.diagnosis import check_unit
-from calibration.parts import ActuatorPart, rms
+from calibration.parts import rms
 from calibration.readings import Findings, Readings
 from calibration.surface_fit import fit_surface
 from drivers.arrays import Floats
@@ -128,11 +128,7 @@ def calibrate_from_table(
         except CalibrationError as error:
             raise InputError(f"{path}: {each}: {error}") from None
     shelf = Shelf(bench, name)
-    parts: dict[End, tuple[ActuatorPart, Findings]] = {
-        each: (shelf.actuator_part(each, "table", findings), findings)
-        for each, findings in found.items()
-    }
-    return shelf.save(parts)
+    return shelf.save({each: shelf.actuator_part(each, "table", found[each]) for each in found})
 
 
 def _fit_end(

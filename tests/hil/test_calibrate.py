@@ -103,7 +103,7 @@ def test_a_new_calibration_keeps_the_old_and_carries_the_rest_forward(bench):
     assert "offsets are no longer corrected" in shown["warnings"][0]
     assert check_calibration(second, bench, "sim", [28e9]) == shown["warnings"]
     page = Path(shown["report"]).read_text(encoding="utf-8")
-    assert page.count("<svg") == 12
+    assert page.count("<svg") == 2 * 6 * 2  # Both ends, every element, before and after.
     assert "SIMULATED" in page
     assert "http" not in page
 
