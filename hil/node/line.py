@@ -91,10 +91,9 @@ class Line:
             # Time during which this process did not run is not counted against the node.
             spent = min(time.monotonic() - began, 5 * _TICK_S)
             waited += spent
-            if self._socket.poll(0, zmq.POLLOUT):
-                absent = 0.0
-            else:
+            if not self._socket.poll(0, zmq.POLLOUT):
                 self._look_at_handshakes()
+                # Gaps add up, so that a link that drops every reply counts as lost too.
                 absent, repeat_at = absent + spent, waited
         raise self._silence(call, waited if waited >= deadline_s else None)
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from drivers.arrays import Floats
+from drivers.errors import LimitError
 from drivers.protocols import Identity
 from drivers.radio.protocols import Burst, Capture, Captured, Tuning
 from hil.node.calls import DeviceName
@@ -50,9 +51,12 @@ class RemoteSurface(_RemoteDevice):
         self._call("surface.start_home")
 
     def start_move(self, commands: Floats, settle_s: float | None = None) -> None:
-        self.check(commands)
-        self.has_moved = True
-        self._call("surface.start_move", _shape(commands), settle_s)
+        had_moved, self.has_moved = self.has_moved, True
+        try:
+            self._call("surface.start_move", _shape(commands), settle_s)
+        except LimitError:
+            self.has_moved = had_moved
+            raise
 
     def poll(self) -> float:
         return float(self._call("surface.poll"))

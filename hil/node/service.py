@@ -40,6 +40,8 @@ class Site:
     trace: Trace | None = None
     rested_at: float = -np.inf
     """On `time.monotonic`: when the duty cycle lets the actuators run again."""
+    damage: MotionError | None = None
+    """A mechanical fault that no controller is known to have heard of."""
     versions: dict[str, str] = field(default_factory=software_versions)
 
 
@@ -72,9 +74,19 @@ class Service:
         self.poll_at: float | None = None
         """On `time.monotonic`: when to call `poll_unasked`."""
         self._moving = self._damaged = False
-        self._untold: DeviceError | None = None
+        self._untold: Exception | None = None
+        self._told_of_damage = False
 
     def carry_out(self, call: str, args: list[Any]) -> Any:
+        if self._told_of_damage:  # Only the next call proves that the reply got through.
+            self._site.damage, self._told_of_damage = None, False
+        try:
+            return self._dispatch(call, args)
+        except MotionError:
+            self._told_of_damage = True
+            raise
+
+    def _dispatch(self, call: str, args: list[Any]) -> Any:
         kind, _, method = call.rpartition(".")
         if kind == "surface":
             return self._surface_call(method, args)
@@ -97,7 +109,7 @@ class Service:
         if not self._brake.pulled:
             try:
                 self._poll()
-            except DeviceError as fault:
+            except Exception as fault:  # Even a bug: the next poll must not say "settled".
                 self._untold = fault
 
     def end(self, park: bool) -> None:
@@ -148,6 +160,7 @@ class Service:
             controllers.append(replace(port, device=device))
         clock = opener.backend.clock
         surface = _Surface(bench.envelope(end), controllers, clock, opener.gauge(end))
+        self._untold = self._site.damage
         if self._keeps_time:
             surface.rest_due_s = self._site.rested_at - time.monotonic()
         return surface
@@ -176,7 +189,7 @@ class Service:
     def _let_go(self, name: DeviceName) -> None:
         device, closers = self._devices.pop(name, None), self._closers.get(name, [])
         if isinstance(device, _Surface):
-            self._site.rested_at, self._untold = time.monotonic() + device.rest_due_s, None
+            self._site.rested_at = time.monotonic() + device.rest_due_s
         steps = closers[::-1]
         closers.clear()
         run_all(steps)
@@ -202,8 +215,10 @@ class Service:
     def _noting_damage(self) -> Iterator[None]:
         try:
             yield
-        except MotionError:
+        except MotionError as fault:
             self._damaged = True
+            if not self._brake.pulled:
+                self._site.damage = fault
             raise
         except PositionError:
             self._damaged |= not self._brake.pulled  # The brake stops every move short.
