@@ -116,9 +116,9 @@ def _most_paths(layout: Layout, paths: int | None, slot_phase: bool, chain_gains
     capacity = max(numbers // unknowns(layout, 1, False, False), 0)
     if capacity < (paths or 1):
         raise DataError(
-            f"paths: {len(layout.order)} slots of {rx.elements} × {tx.elements} elements can "
-            f"carry at most {capacity} paths with these unknowns, not {paths or 1}. "
-            "Fit fewer, or measure more shapes."
+            "Too many paths: with these unknowns, csi of shape "
+            f"{(len(layout.order), rx.elements, tx.elements)} can carry at most {capacity} paths, "
+            f"not {paths or 1}. Fit fewer, or measure more shapes."
         )
     return capacity if paths else min(max(capacity // 2, 1), MAX_PATHS)
 

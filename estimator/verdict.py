@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.channel import Channel, Verdict
-from estimator.ml.layout import ENDS
+from estimator.ml.layout import ENDS, READ_BACK
 from estimator.ml.refine import Fit
 
 # Shares of the signal's power. No bench is a perfect sum of plane waves, so a fault must be
@@ -16,8 +16,9 @@ _SMALL_MISFIT = 10 ** (-30 / 10)
 _SMALL_CHECK_ERROR = 10 ** (-22 / 10)
 _USELESS = 10 ** (-10 / 10)
 _DOUBTFUL = 0.002  # power that is expected to be on the wrong side of a surface
-_READ_BACK = 0.02  # radians rms: motion so small may be only the gauge's noise
-_SPARSE = 16  # paths of equal strength, or their equivalent
+_STRONG = 0.005  # a path
+_SPARSE = 24  # strong paths
+_DEAD = 0.1  # a chain's amplitude over the median
 
 _NAMES = ("Rx", "Tx")
 _DIRECTIONS = ("arrivals", "departures")
@@ -47,9 +48,9 @@ def judge(channel: Channel, evidence: Evidence) -> Verdict:
             "positions and the carrier are right, then raise the power or measure more slots."
         )
         return Verdict(False, (reason,))
-    faults = [*_misfit(channel, evidence), *_too_rich(channel), *_too_noisy(evidence)]
-    faults += _bad_checks(channel, evidence)
-    notes = [*_chain_notes(evidence)]
+    faults = [*_misfit(channel, evidence)] or [*_too_noisy(channel, evidence)]
+    faults += [*_too_rich(evidence.fit), *_bad_checks(channel, evidence)]
+    notes = [*_chain_notes(channel, evidence)]
     for end in ENDS:
         for is_fault, sentence in _sides(channel, evidence, end):
             (faults if is_fault else notes).append(sentence)
@@ -84,23 +85,23 @@ def _misfit(channel: Channel, evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _too_rich(channel: Channel) -> Iterator[str]:
-    shares = _shares(channel)
-    if 1 / (shares**2).sum() > _SPARSE:
-        strong = int(np.searchsorted(np.cumsum(shares), 0.9)) + 1
+def _too_rich(fit: Fit) -> Iterator[str]:
+    strong = int((np.abs(fit.state.gains) ** 2 > _STRONG * max(1 - fit.mean_square, 0)).sum())
+    if strong > _SPARSE:
         yield (
-            f"The channel is not sparse: it takes {strong} paths to hold 90% of the power, as in "
-            "a metal room, so single paths mean little. Add absorber, or use larger surfaces "
-            "and more slots."
+            f"The channel is not sparse: it has at least {strong} strong paths, as in a metal "
+            "room, so some of those fitted are probably wrong. Add absorber, or use larger "
+            "surfaces and more slots."
         )
 
 
-def _too_noisy(evidence: Evidence) -> Iterator[str]:
+def _too_noisy(channel: Channel, evidence: Evidence) -> Iterator[str]:
     fit = evidence.fit
     entries = fit.residual.size
     signal = max(1 - fit.mean_square, 1e-12)
     # The noise that the unknowns take up, and one path just too faint to be found.
     error = fit.variance * (entries - fit.freedom + evidence.threshold) / entries / signal
+    error = max(error, channel.missed_share)
     if error > _USELESS:
         yield (
             f"There is too little data for this noise: the fit's own error is about "
@@ -142,7 +143,7 @@ def _sides(channel: Channel, evidence: Evidence, end: int) -> Iterator[tuple[boo
         )
         return
     doubts = (channel.arrival_doubts, channel.departure_doubts)[end]
-    depth = float(np.sqrt(surface.spread[2, 2]))
+    depth = surface.depth
     doubtful = _shares(channel) @ doubts > _DOUBTFUL
     if not surface.moved and (doubtful or surface.rank < 3):
         sentence = (
@@ -156,8 +157,8 @@ def _sides(channel: Channel, evidence: Evidence, end: int) -> Iterator[tuple[boo
             f"{depth / (2 * np.pi):.2g} wavelengths rms, and some {_DIRECTIONS[end]} may be "
             "mirror images. Morph over a quarter of a wavelength or more."
         )
-        yield not (stays and depth < _READ_BACK), sentence
-    elif surface.rank < 3 and depth >= _READ_BACK:
+        yield not (stays and depth < READ_BACK), sentence
+    elif surface.rank < 3 and depth >= READ_BACK:
         sentence = (
             f"The {name} elements lie on one line, so the {_DIRECTIONS[end]} are known only up to "
             "the side of that line. Predictions for this surface are not affected."
@@ -165,7 +166,16 @@ def _sides(channel: Channel, evidence: Evidence, end: int) -> Iterator[tuple[boo
         yield False, sentence
 
 
-def _chain_notes(evidence: Evidence) -> Iterator[str]:
+def _chain_notes(channel: Channel, evidence: Evidence) -> Iterator[str]:
+    for name, chains in zip(_NAMES, (channel.rx_chains, channel.tx_chains), strict=True):
+        if chains is None:
+            continue
+        dead = np.flatnonzero(np.abs(chains) < _DEAD * np.median(np.abs(chains)))
+        if len(dead):
+            yield (
+                f"Some {name} chains are more than 20 dB weaker than the rest (elements "
+                f"{', '.join(map(str, dead))}). Check their cables and switches."
+            )
     if ends := [_NAMES[end] for end in evidence.fit.problem.uncalibrated_ends]:
         yield (
             f"The {' and '.join(ends)} chains' phases are far from calibrated, so directions are "

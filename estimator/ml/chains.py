@@ -14,13 +14,13 @@ from estimator.ml.layout import ENDS, RX, TX, End, facing
 from estimator.ml.model import State
 from estimator.ml.order import grow
 from estimator.ml.refine import UNKNOWN_PHASE, Fit, Problem, refine, with_best_gains
-from estimator.ml.rivals import DECIDED, Rival, probability, seen_from
+from estimator.ml.rivals import DECIDED, Rival, challenge, probability, seen_from
 from estimator.ml.search import Search, project
 
 ROUGHLY_CALIBRATED = np.array([[0.3, 0.4], [0.3, 0.4]])  # [end, (nepers, radians)]
 UNCALIBRATED = np.array([[0.5, UNKNOWN_PHASE], [0.5, UNKNOWN_PHASE]])
 
-_AZIMUTHS = 24
+_AZIMUTHS = 36
 _TURNED_PATHS = 5  # the azimuth is settled by the time this many paths are known
 
 
@@ -62,18 +62,21 @@ def blind_start(problem: Problem, search: Search, slot_phase: bool, first: int, 
         fit = grow(fit, search, 1, count, steps=8)
         if len(fit.state) < count:
             break
-        fit = turn(fit, search)[0]
+        fit = challenge(turn(fit, search, tries=2 if count == 2 else 4)[0], search)[0]
     return fit
 
 
-def turn(fit: Fit, search: Search, tries: int = 2) -> tuple[Fit, list[Rival]]:
+def turn(fit: Fit, search: Search, tries: int) -> tuple[Fit, list[Rival]]:
     """Try other azimuths at each end. Returns the best fit, and the others still in the running."""
     rivals: list[Rival] = []
     for end in ENDS:
         if fit.problem.layout.ends[end].elements == 1:
             continue
-        states = _turned_states(fit, search, end)[:tries]
-        others = [refine(with_best_gains(fit.problem, state), 10, 0.1) for state in states]
+        others = []
+        for state in _turned_states(fit, search, end)[:tries]:
+            other = refine(with_best_gains(fit.problem, state), 3, 0.1)
+            if other.mean_square < 3 * fit.mean_square + 1e-3:
+                others.append(refine(other, 10, 0.1))
         best = min(others, key=lambda other: other.cost, default=fit)
         if best.lead_over(fit) > 0.5:
             others.append(fit)
@@ -94,21 +97,28 @@ def _turned_states(fit: Fit, search: Search, end: int) -> list[State]:
     turned = complex(x, y) * np.exp(2j * np.pi * np.arange(_AZIMUTHS) / _AZIMUTHS)
     shifts = np.stack([turned.real - x, turned.imag - y], axis=1)
     ramps = shifts @ surface.positions[..., :2].mean(axis=0).T  # [azimuth, element]
-    seen = seen_from(fit, end)
-    seen[..., strongest] = 0
-    scores, states = np.empty(_AZIMUTHS), []
-    for number, ramp in enumerate(ramps):
-        ramped = seen * np.exp(1j * ramp)[:, None]
-        found = scanner.directions[np.abs(scanner.correlate(ramped)).argmax(axis=0)]
-        found, energy = _climb(surface, ramped, found)
-        scores[number] = energy.sum()
-        found[strongest] = turned[number].real, turned[number].imag, z
-        directions, chains = state.directions.copy(), list(state.log_chains)
-        directions[end], chains[end] = found, chains[end] - 1j * ramp
-        states.append(replace(state, directions=directions, log_chains=tuple(chains)))
-    peaks = (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
+    paths = np.argsort(-np.abs(state.gains))[1 : 2 * _TURNED_PATHS + 2]
+    if not len(paths):
+        return []
+    ramped = seen_from(fit, end)[:, :, None, paths] * np.exp(1j * ramps.T)[..., None]
+    columns = ramped.reshape(*ramped.shape[:2], -1)
+    found = scanner.directions[np.abs(scanner.correlate(columns)).argmax(axis=0)]
+    found, energy = _climb(surface, columns, found)
+    found, scores = found.reshape(_AZIMUTHS, -1, 3), energy.reshape(_AZIMUTHS, -1).sum(axis=1)
+
+    # Where one of the stronger paths jumps to another lobe, no descent crosses.
+    jumps = np.abs(found - np.roll(found, 1, axis=0))[:, :3].max(axis=(1, 2)) > 0.5
+    peaks = jumps | (scores >= np.roll(scores, 1))
+    peaks &= np.roll(jumps, -1) | (scores >= np.roll(scores, -1))
     peaks[0] = False
-    return [states[number] for number in np.argsort(-scores) if peaks[number]]
+    states = []
+    for number in sorted(np.flatnonzero(peaks), key=lambda number: -scores[number]):
+        directions, chains = state.directions.copy(), list(state.log_chains)
+        directions[end, paths] = found[number]
+        directions[end, strongest] = turned[number].real, turned[number].imag, z
+        chains[end] = chains[end] - 1j * ramps[number]
+        states.append(replace(state, directions=directions, log_chains=tuple(chains)))
+    return states
 
 
 def _climb(surface: End, seen: Complexes, directions: Floats) -> tuple[Floats, Floats]:

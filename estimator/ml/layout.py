@@ -17,6 +17,7 @@ ENDS = (RX, TX)
 # the residual and its gradient always use the exact positions.
 _JITTER = 0.003
 _SAME_SHAPE = 0.1
+READ_BACK = 0.03  # motion so small may be only the noise of the position gauges
 _ANCHORS = 64  # slots that every slot is compared with; a shape worth sharing is among them
 
 
@@ -41,6 +42,11 @@ class End:
         """Covariance [3, 3] of all positions: the aperture that directions are seen through."""
         points = self.positions.reshape(-1, 3)
         return np.asarray(points.T @ points / len(points))
+
+    @property
+    def depth(self) -> float:
+        """The root-mean-square extent along the normal."""
+        return float(np.sqrt(self.spread[2, 2]))
 
     @cached_property
     def rank(self) -> int:

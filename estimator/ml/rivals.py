@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.ml.layout import ENDS, RX, TX, End, facing
+from estimator.ml.layout import ENDS, READ_BACK, RX, TX, End, facing
 from estimator.ml.model import Model, State
 from estimator.ml.order import prune
 from estimator.ml.refine import Fit, Problem, refine, with_best_gains
@@ -114,7 +114,7 @@ def _other_directions(fit: Fit, search: Search) -> Iterator[tuple[list[int], Flo
         waves = surface.steering(known).conj().reshape(*seen.shape[:2], 2, -1)
         own, mirrored = np.abs(np.einsum("snkl,snl->kl", waves, seen))
         # Near the horizon a wide range puts the mirror image in the same valley as the path.
-        depth, heights = surface.spread[2, 2], mirrors[:, 2] ** 2
+        depth, heights = surface.depth**2, mirrors[:, 2] ** 2
         distinct = (heights * depth > 0.5) | (heights * surface.spread.trace() > 4 * depth)
         close = distinct & (mirrored >= allowance * own)
         found = [(path, mirrors[path]) for path in np.flatnonzero(close)]
@@ -204,14 +204,17 @@ def _merged(fit: Fit, paths: Ints, local: Fit) -> State:
 
 
 def _discounted(lead: float, winner: Fit, loser: Fit) -> float:
-    """A lead, cut down if it is far smaller than the two fits' difference would give.
+    """A lead, cut down where it may come from errors in the positions.
 
-    The data then lies midway between the two, so neither is right about that difference. This is
-    what happens when a resting surface seems to move only because its read-back jitters.
+    A resting surface seems to move because its read-back jitters, and then seems to tell front
+    from back. The sign of that is a lead far smaller than the two fits' difference would give.
     """
     difference = winner.residual - loser.residual
     expected = np.vdot(difference, difference).real / winner.variance
-    return float(lead * min(1.5 * max(lead, 0) / max(expected, 1e-9), 1) ** 2)
+    lead *= min(1.5 * max(lead, 0) / max(expected, 1e-9), 1) ** 2
+    flipped = (winner.state.directions[..., 2] * loser.state.directions[..., 2] < 0).any(axis=1)
+    shallow = [end.depth < READ_BACK for end in winner.problem.layout.ends]
+    return float(lead / 10 if np.logical_and(flipped, shallow).any() else lead)
 
 
 def _apart(first: State, second: State) -> bool:

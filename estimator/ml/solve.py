@@ -39,7 +39,7 @@ def solve(
         start = fit
         fit, rivals = challenge(fit, search)
         if _uncalibrated(fit) and len(fit.state) <= 2 * _TRIAL_PATHS:
-            turned, others = chains.turn(fit, search, tries=5)
+            turned, others = chains.turn(fit, search, tries=6)
             fit, rivals = turned, rivals + others if turned is fit else []
         if fit is start:
             break

@@ -119,8 +119,8 @@ def missed_share(fit: Fit, noise: float | None, threshold: float) -> float:
     # much lies below it. One faint path alone suggests nothing.
     faint = int((np.abs(fit.state.gains) ** 2 * entries < 8 * threshold * fit.variance).sum())
     missed = max(faint - 1, 0) / np.log(8) * threshold * fit.variance / entries
-    if noise is not None:
-        missed = max(missed, fit.variance - noise * (1.05 + 3 / np.sqrt(fit.freedom)))
+    if noise is not None:  # which is itself only an estimate
+        missed = max(missed, fit.variance - noise * (1.3 + 3 / np.sqrt(fit.freedom)))
     return float(missed / max(1 - fit.mean_square, 1e-12))
 
 
