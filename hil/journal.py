@@ -42,7 +42,7 @@ class RunJournal:
             self._keep_samples(slot, measurement)
         self._writer.add_slot(self._attempt, slot, measurement)
         done = self._slots_before + slot.number + 1
-        self._listener(Progress(slot, self._round_slots, self._rounds, done, self._slots_planned))
+        self._listener(Progress(slot, done, self._slots_planned))
 
     def finish_round(self) -> None:
         self._writer.finish_round(self._attempt)

@@ -97,7 +97,6 @@ class Progress:
     """Reported once a slot is on disk."""
 
     slot: Slot
-    round_slots: int
-    rounds: int
     slots_done: int
+    """Of the whole plan, counting those that a met target made needless."""
     slots_planned: int

@@ -53,12 +53,23 @@ def _compare_with_als(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) 
         raise DataError(f'it needs separable shapes, and these are "{protocol.shapes}".')
     # It reads only the grid and the phases from the positions, which the commands give exactly.
     training = setup.sounding(of_kind(slots, *TRAINING), carrier_hz, measured=False)
-    paths = setup.campaign.estimation.paths or min(len(channel.gains), _MOST_ALS_PATHS)
+    paths = setup.campaign.estimation.paths or _separable_paths(setup, channel)
     fit, comparison = fit_als(training, paths)
     if not (crossed_slots := of_kind(slots, "crossed")):
         return comparison
     crossed = setup.sounding(crossed_slots, carrier_hz, measured=False)
     return score_crossed(comparison, fit, channel, training, crossed, setup.fits_slot_phase)
+
+
+def _separable_paths(setup: RunSetup, channel: Channel) -> int:
+    """How many paths stand out of the noise in the flat channel's matrix.
+
+    Algorithm 1 knows no geometry, so it cannot tell more apart, and any further ones spoil it.
+    """
+    flat = channel.predict(setup.bench.flat("rx"), setup.bench.flat("tx"))
+    noise_edge = np.sqrt(channel.noise_variance or 0.0) * np.sqrt(flat.shape).sum()
+    rank = int((np.linalg.svd(flat, compute_uv=False) > noise_edge).sum())
+    return max(min(rank, len(channel.gains), _MOST_ALS_PATHS), 1)
 
 
 def _morphing_gain(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) -> MorphingGain | None:

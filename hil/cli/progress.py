@@ -35,7 +35,7 @@ def show_progress() -> Iterator[Listener]:
         first = first or (time.monotonic(), news.slots_done)
         slot = news.slot
         text = (
-            f"round {slot.round + 1}/{news.rounds}  slot {slot.number + 1}/{news.round_slots} "
+            f"{news.slots_done}/{news.slots_planned}  round {slot.round}  slot {slot.number} "
             f"({slot.kind})  SNR {slot.snr_db:.1f} dB"
         )
         if news.slots_done > first[1]:

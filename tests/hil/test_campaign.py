@@ -27,6 +27,7 @@ def test_the_bench_from_init_is_a_good_one(sim_bench, monkeypatch):
     assert result.channel.verdict.trusted
     assert result.channel.check_error_db == pytest.approx(result.channel.check_floor_db, abs=0.5)
     assert angle_to_truth(result.channel, rigs[0].world) < 2
+    assert result.als.crossed_ml_db < result.als.crossed_als_db < -14
 
 
 def test_both_estimators_are_exact_without_noise_on_unlike_surfaces(sim_bench, monkeypatch):

@@ -26,13 +26,13 @@ from tests.benches import (
     with_analyser,
 )
 
-REPORT = re.compile(r"round (\d+)/\d+  slot (\d+)/\d+ \(\w+\)  SNR (\S+) dB")
+REPORT = re.compile(r"\d+/\d+  round (\d+)  slot (\d+) \(\w+\)  SNR (\S+) dB")
 LOGGED = SMALL | {"sim.motion_log": "moves"}
 DEADLINE = 100
 
 
 def reported(stderr):
-    return [(int(r) - 1, int(s) - 1, snr) for r, s, snr in REPORT.findall(stderr)]
+    return [(int(r), int(s), snr) for r, s, snr in REPORT.findall(stderr)]
 
 
 def read_reports(process, count):
