@@ -76,6 +76,16 @@ class RadioSetup:
         return self.synchronised and self.sounder.reference_path
 
     @property
+    def keeps_chains(self) -> bool:
+        """Whether the elements of an end keep their relative phases from one tuning to the next.
+
+        Each radio channel may come up with a phase of its own, which only the cable shows. If this
+        is false, the estimator must fit chain gains, however well matched or calibrated they are.
+        """
+        single = all(len(radio.channels) == 1 for radio in self.radios.values())
+        return single or self.sounder.reference_path
+
+    @property
     def tone_count(self) -> int:
         return self.sounder.tones
 

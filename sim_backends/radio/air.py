@@ -16,6 +16,7 @@ from drivers.radio.setup import RadioSetup
 from sim_backends.radio.faults import Faults
 from sim_backends.radio.settings import CableDefects
 from sim_backends.radio.state import EndState
+from sim_backends.scene import Paths
 from sim_backends.world import World
 
 _WALK_STEP = 64
@@ -45,7 +46,7 @@ class Air:
         self._clock_speeds: dict[End, float] = {"rx": 1.0, "tx": 1.0 + tx_error}
         self._walked = (0.0, 0.0)
         self._cycles = np.fft.fftfreq(setup.pilot.length)
-        self._cached: tuple[tuple[float, float], Complexes, Samples] | None = None
+        self._cached: tuple[object, Paths, Samples] | None = None
         self.faults = Faults()
 
     @property
@@ -116,9 +117,7 @@ class Air:
         if snr < math.inf:
             # The matched filter gains one window's length.
             variance = self._setup.pilot.power * self._setup.pilot.window * 10 ** (-snr / 10)
-            noise = self._noise.standard_normal((len(samples), 2 * length), np.float32)
-            noise *= math.sqrt(variance / 2)
-            samples += noise.view(np.complex64)
+            self._add_noise(samples, variance)
         if extra_db := rx.gain_db - self._setup.radios["rx"].nominal_gain:
             samples *= 10 ** (extra_db / 20)
         if self._flaws.dc_offset:
@@ -127,6 +126,13 @@ class Air:
             parts = samples.view(np.float32)
             np.clip(parts, -self.full_scale, self.full_scale, out=parts)
         return samples
+
+    def _add_noise(self, samples: Samples, variance: float) -> None:
+        """By Box and Muller's method, which in single precision beats NumPy's own twice over."""
+        sizes, turns = self._noise.random((2, *samples.shape), np.float32)
+        sizes, turns = np.sqrt(-variance * np.log(1 - sizes)), 2 * np.pi * turns
+        samples.real += sizes * np.cos(turns)
+        samples.imag += sizes * np.sin(turns)
 
     def _add_burst(self, samples: Samples, start: int, sent: int, burst: Samples) -> None:
         rx, tx, block = self.ends["rx"], self.ends["tx"], self._setup.pilot.length
@@ -196,10 +202,11 @@ class Air:
         """
         rate, converted_hz = self.ends["rx"].rate_hz, self._setup.converter_hz
         carrier_hz = self.ends["tx"].frequency_hz + converted_hz
+        shapes = [self._world.rods[end].displacements().tobytes() for end in ENDS]
+        key = (rate, carrier_hz, *shapes)
+        if self._cached and self._cached[0] == key and self._cached[1] is self._world.paths:
+            return self._cached[2]
         shares = self._world.path_matrices(carrier_hz)
-        cached = self._cached
-        if cached and cached[0] == (rate, carrier_hz) and np.array_equal(cached[1], shares):
-            return cached[2]
         rx, tx, block = self._setup.layout.rx, self._setup.layout.tx, self._setup.pilot.length
         delays = self._world.paths.delays_s - self._flight_s
         delayed = np.exp(-2j * np.pi * np.outer(delays, self._cycles * rate))
@@ -218,7 +225,7 @@ class Air:
             for end, axis in zip(ENDS, (2, 3), strict=True):
                 if self._setup.switches.get(end) is not None:
                     table = (1 - leak) * table + leak * table.sum(axis=axis, keepdims=True)
-        self._cached = (rate, carrier_hz), shares, table
+        self._cached = key, self._world.paths, table
         return table
 
     def _cables(self, end: End) -> CableDefects:

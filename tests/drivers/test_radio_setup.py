@@ -81,6 +81,17 @@ def test_the_phase_is_kept_only_with_one_clock_and_a_cable(clocks, synchronised)
     assert make_setup(clocks=clocks, reference_path=True).keeps_phase == synchronised
 
 
+@pytest.mark.parametrize(
+    "wiring",
+    [{}, {"channels": (2, 1)}, {"channels": (1, 2)}, {"channels": (2, 2), "reference_path": True}],
+)
+def test_it_knows_whether_chains_survive_a_retune(wiring):
+    bench = make_bench(make_setup((4, 4), **wiring), snr=np.inf, radio={"retune_phase": True})
+    first, second = ((bench.sounder.begin_round(CARRIER), bench.sounder.sound())[1] for _ in "12")
+    ratios = first.csi / second.csi
+    assert np.allclose(ratios, ratios[0, 0], atol=1e-4) == bench.setup.keeps_chains
+
+
 def test_the_order_of_args_does_not_hide_a_shared_usrp():
     setup = with_radio(make_setup(), "rx", args="type=x300, addr=10.0.0.2")
     assert with_radio(setup, "tx", args="addr=10.0.0.2,type=x300").one_device
