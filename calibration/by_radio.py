@@ -151,7 +151,13 @@ def calibrate_by_radio(
             f"actuators: the scene changed, or the actuators do not repeat. {_CURE}"
         )
     blind = "A fixed offset looks like a cable's phase to the radio, so offsets are not corrected."
-    return replace(findings, notes=(*findings.notes, blind, note))
+    notes = [*findings.notes, blind, note]
+    if rms(findings.before) < 1.5 * rms(findings.after):
+        notes.append(
+            "These actuators were already as good as the radio can see, so this calibration may "
+            "add more error than it removes. Move it away, or repeat it with more signal."
+        )
+    return replace(findings, notes=tuple(notes))
 
 
 def _true_scale(scale: float, cosine: float, stated: float | None) -> tuple[float, str]:

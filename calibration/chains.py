@@ -89,6 +89,26 @@ def sound_shapes(
     return Sounding([m.csi for m in measurements], rx, tx, carrier_hz, noise or None)
 
 
+def check_restarts(sounder: Sounder, carrier_hz: float) -> None:
+    """Refuse radios whose channels take new phases in every round. The surfaces must be still."""
+    rounds = []
+    for _ in range(3):
+        sounder.begin_round(carrier_hz)
+        rounds.append([sound(sounder).csi for _ in range(2)])
+    first, second = np.swapaxes(rounds, 0, 1)
+    for end, far in zip(ENDS, (2, 1), strict=True):
+        within, between = (
+            np.degrees(rms(np.array([about_mean(turns) for turns in products.sum(axis=far)])))
+            for products in (first * second.conj(), first * np.roll(second, 1, axis=0).conj())
+        )
+        if between > max(3 * within, _WORST_ERROR_DEG):
+            raise CalibrationError(
+                f"the {end} chains change by {between:.0f}° among themselves whenever the radio is "
+                "tuned, so a calibration would not hold. Add a reference path, or leave the chains "
+                "uncalibrated, and the estimator will fit them in every round."
+            )
+
+
 def fit_chains(sounding: Sounding, sight: Sightline, trust_shapes: bool) -> ChainFindings:
     """The chains behind a round from `sound_shapes`, each end's with a mean level of 1.
 

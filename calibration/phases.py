@@ -24,7 +24,7 @@ class Beam:
         """The rms of the part that goes with the displacements, and so does not average out."""
         parts = []
         for shape, ripple in zip(shapes.T, self.ripple.T, strict=True):
-            smooth = np.linalg.qr(np.vander(shape / np.abs(shapes).max(), 7))[0]
+            smooth = np.linalg.qr(np.vander(shape / np.abs(shapes).max(), 4))[0]
             parts.append(np.sum((ripple @ smooth) ** 2))
         return float(np.sqrt(np.mean(parts) / len(shapes)))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.chains import Sightline, fit_chains, sound_shapes
+from calibration.chains import Sightline, check_restarts, fit_chains, sound_shapes
 from calibration.errors import CalibrationError
 from calibration.parts import ChainPart, Gains
 from calibration.record import Calibration, same_carrier
@@ -64,6 +64,8 @@ def calibrate_chains(
     with open_rig(bench, name, trace=trace) as rig:
         if stored:
             check_calibration(stored, bench, name, (), rig.identities)
+        with failing_as("chains"):
+            check_restarts(rig.sounder, wanted[0])
         soundings = morphed_rounds(rig, stored, wanted, slots, progress)
     known, parts = stored.actuators if stored else {}, []
     for sounding in soundings:

@@ -125,6 +125,12 @@ def test_verify_by_radio(bench):
     assert not verdict({"sim.actuators.scale": "7 %"})
 
 
+def test_chains_that_change_at_every_tuning_are_refused(tmp_path):
+    bench = changed(write_bench(tmp_path), {"sounder.reference_path": False})
+    with pytest.raises(hil.RunError, match=r"rx chains change by .* whenever the radio is tuned"):
+        hil.calibrate_chains(bench, backend="sim", facing=True)
+
+
 def test_the_real_drivers_calibrate_over_the_wire(tmp_path):
     bench = write_bench(tmp_path, fast=("speedup = 200", "speedup = 2000"))
     command("actuators", bench.source, "--end", "rx", "--moves", 24, "--backend", "emulated")
