@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from drivers.protocols import Measurement
 from hil.analysis.background import Analyst, Delivery
 from hil.interrupts import Interrupts
+from hil.raw import write_slot
 from hil.records import Event, Progress, RoundPlan, Slot
 from hil.run_setup import RunSetup
 from hil.store import schema
@@ -67,8 +68,6 @@ class RunJournal:
         self.add_results(self._analyst.deliveries())
 
     def _keep_samples(self, slot: Slot, measurement: Measurement) -> None:
-        from hil.raw import write_slot  # Needs the sigmf extra.
-
         folder = self._writer.folder / schema.SAMPLES
         origin = "Simulated" if self._simulated else "Measured"
         description = f"{origin} by fim-hil: round {slot.round}, slot {slot.number} ({slot.kind})"

@@ -12,6 +12,7 @@ from hil.analysis.result import RoundResult
 from hil.analysis.rounds import analyse
 from hil.errors import InputError
 from hil.journal import samples_name
+from hil.raw import process_slot
 from hil.records import TRAINING, Event, Slot, Status, SweepPoint
 from hil.run_setup import RunSetup, of_kind
 from hil.store import schema
@@ -105,8 +106,6 @@ class Run:
         return RunSetup.stored(self._store)
 
     def _process_again(self, attempt: int, slot: Slot) -> Slot:
-        from hil.raw import process_slot  # Needs the sigmf extra.
-
         path = self.folder / schema.SAMPLES / f"{samples_name(attempt, slot)}.sigmf-meta"
         if not path.is_file():
             raise InputError(f"{path} is missing. Samples are kept with `keep_samples = true`.")

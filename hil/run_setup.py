@@ -37,6 +37,8 @@ class RunSetup:
         return not self.bench.keeps_phase
 
     def fits_chain_gains(self, carrier_hz: float) -> bool:
+        if self.bench.radio_setup is not None and not self.bench.radio_setup.keeps_chains:
+            return True
         calibrated = self.calibration and self.calibration.chains(carrier_hz) is not None
         return not (calibrated or self.bench.settings.matched_chains)
 

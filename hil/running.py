@@ -1,6 +1,5 @@
 """Starting a run, and finishing one that was interrupted."""
 
-import importlib.util
 import os
 import shutil
 import time
@@ -58,7 +57,6 @@ def run_campaign(
     """
     folder, bench, name = Path(out), campaign.bench, backend_name(backend)
     check_vacant(folder)
-    _require_extras(campaign.settings.keep_samples)
     calibration = find_calibration(bench, name)
     _calibration_warnings(campaign, calibration, name)
     summary = price(campaign, calibration, name)
@@ -96,7 +94,6 @@ def resume_run(
     if bench is not None:
         _require_same_but_for_addresses(setup.bench, bench)
         setup = replace(setup, bench=replace(bench, traced=setup.bench.traced))
-    _require_extras(setup.campaign.keep_samples)
     with open_writer(folder) as writer, ExitStack() as recording:
         # A simulation must not replay the noise of the rounds that it has already stored.
         seed = setup.campaign.seed + (store.attempts_made() << 64)
@@ -190,11 +187,6 @@ def _disk_warnings(folder: Path, summary: PlanSummary) -> list[str]:
     if free >= summary.disk_bytes:
         return []
     return [f"The run needs {summary.disk_bytes / 1e6:.0f} MB, and {free / 1e6:.0f} MB are free."]
-
-
-def _require_extras(keep_samples: bool) -> None:
-    if keep_samples and importlib.util.find_spec("sigmf") is None:
-        raise InputError('keep_samples needs the sigmf package: pip install ".[sigmf]" in a clone')
 
 
 def _require_same_but_for_addresses(stored: Bench, given: Bench) -> None:

@@ -13,6 +13,8 @@ from hypothesis import settings
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.pop("HIL_BACKEND", None)
+# UHD is loaded only by `make test-uhd`, in a network namespace of its own.
+os.environ.setdefault("HIL_VIRTUAL_USRP", "0")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

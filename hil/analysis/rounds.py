@@ -1,15 +1,15 @@
 """The analysis of one finished round."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from drivers.arrays import Complexes
-from estimator import Channel, DataError, Sounding, Verdict
+from estimator import Channel, DataError, Sounding
 from estimator.bounds import expected_error
 from estimator.optimise import link_gain
 from hil.analysis.als_score import fit_als, score_crossed
+from hil.analysis.chain_check import check_chains
 from hil.analysis.result import Comparison, MorphingGain, RoundResult
 from hil.config.campaign import OptimizeSettings
 from hil.records import TRAINING, Slot
@@ -17,8 +17,6 @@ from hil.run_setup import RunSetup, of_kind
 
 # Algorithm 1 has no way to choose its paths, and a small grid cannot carry many.
 _MOST_ALS_PATHS = 6
-# Chains that differ by this much, about 5° or 0.75 dB, are not matched.
-_CHAIN_MISMATCH = 0.087
 
 
 def analyse(setup: RunSetup, slots: Sequence[Slot], carrier_hz: float) -> RoundResult:
@@ -29,8 +27,10 @@ def analyse(setup: RunSetup, slots: Sequence[Slot], carrier_hz: float) -> RoundR
         channel = setup.estimate(training, check)
     except DataError as error:
         return RoundResult(None, notes=(f"The round could not be fitted: {error}",))
-    if doubt := _chain_doubt(setup, channel, slots):
-        channel = replace(channel, verdict=Verdict(False, (doubt, *channel.verdict.reasons)))
+    if not setup.fits_chain_gains(carrier_hz):
+        calibrated = setup.calibration and setup.calibration.chains(carrier_hz)
+        cause = "The chain calibration is stale" if calibrated else "matched_chains is wrong"
+        channel = check_chains(channel, training, check, cause)
     notes = _missed_target(setup, channel, check)
     try:
         als = _compare_with_als(setup, channel, slots)
@@ -99,31 +99,3 @@ def _missed_target(setup: RunSetup, channel: Channel, check: Sounding | None) ->
         f"The target error of {target_db:g} dB was not reached: the error bars give "
         f"{reached_db:.1f} dB. Allow more rx_slots and tx_slots."
     ]
-
-
-def _chain_doubt(setup: RunSetup, channel: Channel, slots: Sequence[Slot]) -> str:
-    """Says so if the chains, taken as known, leave the same error on an element in every slot."""
-    if setup.fits_chain_gains(channel.carrier_hz):
-        return ""
-    for end, axis in (("rx", 2), ("tx", 1)):
-        # While an end rests, a missed path looks like a chain error; while it morphs, it does not.
-        morphed = of_kind(slots, end, "check")
-        if len(morphed) < 4:
-            continue
-        sounding = setup.sounding(morphed, channel.carrier_hz)
-        predicted = channel.predict(sounding.rx_positions, sounding.tx_positions)
-        overlap = (predicted.conj() * sounding.csi).sum(axis=axis)  # [slot, element]
-        overlap *= np.exp(-1j * np.angle(overlap.sum(axis=1, keepdims=True)))
-        power = (np.abs(predicted) ** 2).sum(axis=axis)
-        gains = overlap.sum(axis=0) / power.sum(axis=0)
-        chance = np.mean(
-            (np.abs(overlap - gains * power) ** 2).sum(axis=0) / power.sum(axis=0) ** 2
-        )
-        if np.var(gains) > max(_CHAIN_MISMATCH**2, 6 * chance):
-            calibrated = setup.calibration and setup.calibration.chains(channel.carrier_hz)
-            cause = "The chain calibration is stale" if calibrated else "matched_chains is wrong"
-            return (
-                f"{cause}: the {end} chains differ by {np.degrees(np.std(gains)):.0f}° or as much "
-                "in gain. Run `hil calibrate chains`, or `hil estimate --chain-gains` on this data."
-            )
-    return ""

@@ -72,10 +72,10 @@ def test_check_slots_are_predicted_down_to_their_noise(sim_bench, campaign, benc
     assert channel.check_error_db < channel.check_floor_db + 1
 
 
-def test_chains_that_are_wrongly_taken_as_matched_are_noticed(sim_bench):
-    bench = {"sim.chain_phase": "10 deg"}
-    verdict = sim_bench.run({"estimation.paths": 4}, bench).result(0).channel.verdict
-    assert not verdict.trusted
+@pytest.mark.parametrize("degrees", [4, 10])
+def test_chains_that_are_wrongly_taken_as_matched_are_noticed(sim_bench, degrees):
+    verdict = sim_bench.run({}, {"sim.chain_phase": f"{degrees} deg"}).result(0).channel.verdict
+    assert degrees < 5 or not verdict.trusted
     assert "matched_chains is wrong" in verdict.reasons[0]
 
 

@@ -136,6 +136,7 @@ def test_a_stale_chain_calibration_is_noticed(sim_bench):
         for drift in ({}, {"sim.chain_phase": "30 deg"})
     )
     assert (fresh.trusted, stale.trusted) == (True, False)
+    assert "calibration is stale" in stale.reasons[0]
 
 
 def test_check_with_transmit_names_a_dead_cable(sim_bench):

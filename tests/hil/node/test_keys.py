@@ -90,5 +90,5 @@ def test_one_usrp_cannot_serve_two_processes(lab):
 
 def test_each_host_locks_only_its_own_devices(lab):
     bench = lab.bench({"tx.node": "localhost:1"})
-    assert end_addresses(bench, "tx") == {"usb:TX000001", "type=b200,serial=TX00001"}
-    assert addresses(bench, ["rx", "tx"]) == {"usb:RX000001", "type=b200,serial=RX00001"}
+    assert end_addresses(bench, "tx") == {"usb:TX000001", "type=x300,resource=RIO1"}
+    assert addresses(bench, ["rx", "tx"]) == {"usb:RX000001", "type=x300,resource=RIO0"}
