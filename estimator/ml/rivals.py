@@ -37,8 +37,11 @@ def probability(lead: float) -> float:
     return float(1 / (1 + np.exp(max(lead, 0.0))))
 
 
-def challenge(fit: Fit, search: Search) -> tuple[Fit, list[Rival]]:
-    """Try every rival once. Returns the best fit found and, if that is `fit`, its close rivals."""
+def challenge(fit: Fit, search: Search, adopt: bool = True) -> tuple[Fit, list[Rival]]:
+    """Try every rival once. Returns the best fit found and, if that is `fit`, its close rivals.
+
+    Without `adopt` the fit stays as it is, and a rival that wins counts as a tie.
+    """
     start, rivals = fit, []
     names = np.arange(len(fit.state))  # each path's number in `start`
     changed: set[int] = set()
@@ -56,12 +59,12 @@ def challenge(fit: Fit, search: Search) -> tuple[Fit, list[Rival]]:
         after = with_best_gains(before.problem, replace(before.state, directions=moved))
         after = refine(after, steps=8, tolerance=0.1)
         lead = before.lead_over(after)
-        if len(paths) > 1 and lead < 2 * threshold:
+        if adopt and len(paths) > 1 and lead < 2 * threshold:
             fewer = prune(after, threshold)
             saved = threshold * (len(near) - len(fewer.state))
             if saved > max(before.lead_over(fewer), 0):
                 after, lead = fewer, -saved
-        if lead < -0.5:
+        if adopt and lead < -0.5:
             kept = np.delete(np.arange(len(names)), near[len(after.state) :])
             changed.update(names[near].tolist())
             fit, names = Fit(fit.problem, _merged(fit, near, after).only(kept)), names[kept]

@@ -11,7 +11,7 @@ from estimator.ml.refine import UNKNOWN_PHASE, Fit, Problem, refine
 from estimator.ml.rivals import Rival, challenge, unseen_sides
 from estimator.ml.search import Search
 
-_ATTEMPTS = 5
+_ATTEMPTS = 4
 _CAREFUL_PATHS = 10
 _TRIAL_PATHS = 6  # starts are compared with this many paths, before the best is finished
 
@@ -44,11 +44,14 @@ def solve(
         if fit is start:
             break
         fit = choose_paths(fit, search, paths, most)
+    else:
+        rivals = challenge(fit, search, adopt=False)[1]
     if problem.chain_spread is not None:
         problem = replace(problem, chain_spread=chains.spread_of(fit.state))
         fit = refine(Fit(problem, chains.centred(fit.state)))
     if slot_phase:
         fit = Fit(problem, chains.centred(fit.state))
+    rivals = [replace(rival, state=chains.centred(rival.state)) for rival in rivals]
     fit, rivals = _facing_forwards(fit, rivals)
     return fit, [*rivals, *unseen_sides(fit)]
 

@@ -105,3 +105,10 @@ def test_expected_error_needs_the_covariance():
     stored = Channel.from_dict(estimate(scene.sound(10), 3).to_dict())
     with pytest.raises(DataError, match="no covariance"):
         expected_error(stored, *scene.shapes())
+
+
+def test_rivals_share_the_fits_common_phase():
+    scene = Scene.random(1)
+    channel = estimate(scene.sound(10, slot_phase=True, tx_slots=0), 3, slot_phase=True)
+    assert channel.rivals
+    assert expected_error(channel, *scene.shapes(8, 0)) < 2e-3
