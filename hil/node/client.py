@@ -81,8 +81,9 @@ class NodeClient:
         """Raises what the device at the node raised, or `LinkError` if the hold is lost."""
         if self._line is None:
             raise self.link_lost()
+        sim = self._relay.for_request(call) if self._relay else None
         try:
-            reply = self._line.ask(call, list(args), self._relay and self._relay.for_request(call))
+            reply = self._line.ask(call, list(args), sim)
         except DeviceError:
             self._hang_up()  # With no more heartbeats, the node makes its end safe.
             raise

@@ -65,7 +65,7 @@ def read_public(path: Path, where: str) -> bytes:
 
 def read_allowed(paths: Iterable[Path], where: str) -> dict[bytes, str]:
     """The name of each public key in these files, and in the .key files of these folders."""
-    allowed = {}
+    allowed: dict[bytes, str] = {}
     for path in paths:
         files = sorted(path.glob("*.key")) if path.is_dir() else [path]
         if not files:

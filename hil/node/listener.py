@@ -59,7 +59,7 @@ class Listener:
             socket.bind(str(access.address))
         except zmq.ZMQError as error:
             raise InputError(
-                f"--bind: cannot listen on {access.address}: {zmq.strerror(error.errno)}. "
+                f"--bind: cannot listen on {access.address}: {zmq.strerror(error.errno or 0)}. "
                 "Give a free port and one of this host's IP addresses."
             ) from None
         self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)

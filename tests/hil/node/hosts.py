@@ -108,10 +108,9 @@ class Lab:
             **how,
         )
 
-    def node_thread(self, end, backend="sim", changes=None, access=None):
+    def node_thread(self, end, backend="sim", changes=None):
         site = Site(self.bench(changes), end, backend)
-        access = access or Access(Address.parse(ANY_PORT))
-        return self.running.enter_context(_serving(site, access))
+        return self.running.enter_context(_serving(site))
 
     def hold(self, end, node, backend="sim"):
         """A bare session, as a controller that keeps to no rules would have."""
@@ -148,9 +147,9 @@ def address_of(process):
 
 
 @contextmanager
-def _serving(site, access):
+def _serving(site):
     lines, done = [], threading.Event()
-    node = Node(site, access, lines.append)
+    node = Node(site, Access(Address.parse(ANY_PORT)), lines.append)
     node.log = partial("\n".join, lines)
     thread = threading.Thread(target=node.serve, args=[done.is_set])
     thread.start()

@@ -10,8 +10,12 @@ import numpy as np
 import pytest
 
 import hil
+from drivers.clock import WallClock
 from drivers.errors import DeviceError, LinkError
+from hil.backends.sim import build_world
 from hil.node.keys import read_secret
+from sim_backends.axes import Axes
+from sim_backends.emulators.actuators import emulate_actuators
 from tests.hil.node.hosts import SHORT, address_of, assert_same_data, wait_for
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs ptys")
@@ -81,7 +85,11 @@ def test_other_benches_equal_the_local_run(lab, ends, changes):
 
 
 @posix
-@pytest.mark.parametrize("changes", [SLOW_SWITCHES, ANALYSER], ids=["radios", "analyser"])
+@pytest.mark.parametrize(
+    "changes",
+    [SLOW_SWITCHES, pytest.param(ANALYSER, marks=pytest.mark.slow)],
+    ids=["radios", "analyser"],
+)
 def test_emulated_nodes_measure_the_same_channel(lab, changes):
     lab.changes |= changes | {"sim.snr": "50 dB", "sim.speedup": 10, "sim.radio": {}}
     run = lab.run(both_nodes(lab, "emulated"), backend="emulated")
@@ -106,6 +114,7 @@ def test_check_move_and_park(lab, cli):
     assert not lab.targets("tx")[-1].any()
 
 
+@pytest.mark.slow
 def test_calibration_equals_the_local_one(lab):
     lab.changes |= GAUGED
     models = []
@@ -130,13 +139,20 @@ def test_a_node_that_does_not_answer_fails_its_check_and_no_other(lab):
     assert not len(lab.targets("rx"))
 
 
-def test_a_hardware_node_uses_the_real_driver_and_relays_no_world(lab):
-    absent = {"driver": "zaber", "port": str(lab.folder / "absent"), "step_size": "1 um"}
-    lab.changes["tx.actuators"] = [absent | {"rest": "12.5 mm"}]
-    line = lab.hold("tx", lab.node_thread("tx", "hardware").address, "hardware")
-    reply = line.ask("open", ["surface"])
-    assert (reply.failure.kind, reply.failure.problem) == ("LinkError", "there is no such port")
-    assert reply.sim is None
+@posix
+def test_a_hardware_node_drives_the_port_that_its_own_file_names(lab):
+    bench, clock = lab.bench(), WallClock(50)
+    port, rods = bench.end("tx").actuators[0], build_world(bench, clock, 0).rods["tx"]
+    stage = lab.running.enter_context(emulate_actuators(port, Axes(rods, port), clock, "stage"))
+    table = bench.table["tx"]["actuators"][0]
+    own = {"tx.actuators": [table | {"port": stage.settings.port}]}
+    remote = lab.bench({"tx.node": lab.node_thread("tx", "hardware", own).address})
+    hil.move_surface(remote, "tx", np.full(16, 1e-3), backend="hardware")
+    assert rods.drive() == pytest.approx(np.full(16, 1e-3), abs=1e-7)
+
+    stage.emulator.unplug()
+    with pytest.raises(LinkError, match=r"tx\.actuators\[0\] .* no such port"):
+        hil.park(remote, ["tx"], backend="hardware")
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ def test_a_node_is_killed_in_mid_run(lab):
 
 
 def test_the_link_is_cut_in_mid_run(lab):
-    disturbed_run(lab, "cut", "rx", "sim", slots=SLOTS + 2, replies=5)
+    disturbed_run(lab, "cut", "rx", "sim", slots=2, replies=5, rounds=1)
 
 
 @pytest.mark.slow

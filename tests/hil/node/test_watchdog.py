@@ -144,9 +144,7 @@ def test_a_new_hold_does_not_clear_the_duty_cycle(lab):
     assert moves[1] == moves[0] > 0
 
 
-@pytest.fixture
-def stretched(lab):
-    """A node process, held by a controller that has moved its surface."""
+def test_heartbeats_outlast_a_busy_controller_and_sigterm_parks(lab):
     node = lab.node_process("tx", prelude=TELL_OF_SILENCE)
     table = lab.curve("tx", address_of(node))
     line, clock = lab.hold("tx", table), [0.0]
@@ -155,11 +153,6 @@ def stretched(lab):
     for call in (["surface.start_home"], ["surface.start_move", np.full(16, 2e-3), None]):
         do(line, *call)
         finish_move(line, clock)
-    return node, line
-
-
-def test_heartbeats_outlast_a_busy_controller_and_sigterm_parks(lab, stretched):
-    node, line = stretched
     ctypes.PyDLL(None).sleep(int(2 * LAPSE_S + 1))  # No other thread of Python's runs meanwhile.
     assert do(line, "surface.positions") == pytest.approx(np.full(16, 2e-3))
 
@@ -199,6 +192,22 @@ def test_a_stall_whose_report_may_have_been_lost_is_told_to_the_next_controller(
     assert len(lab.targets("tx")) == 1
     hil.park(bench, ["tx"], backend="sim")
     assert not lab.targets("tx")[-1].any()
+
+
+@pytest.mark.slow
+def test_a_second_signal_stops_the_parking(lab):
+    lab.changes |= {"sim.speedup": 1, "tx.limits.speed": "2 mm/s"}
+    trace = lab.folder / "trace.log"
+    node = lab.node_process("tx", "emulated", None, "--trace", trace)
+    line = lab.hold("tx", lab.curve("tx", address_of(node)), "emulated")
+    do(line, "open", "surface")
+    do(line, "surface.start_home")
+    finish_move(line)
+    node.send_signal(signal.SIGINT)
+    parking = wait_for(lambda: sent(trace, "move abs"))
+    node.send_signal(signal.SIGINT)
+    assert node.wait(60) == 130
+    assert max(sent(trace, "stop")) > parking[0]
 
 
 @pytest.mark.slow
