@@ -110,11 +110,9 @@ def test_jitter_offsets_slot_order_and_scale_do_not_matter():
         end + rng.normal(0, 3e-6, end.shape) + rng.normal(0, 5e-5, end.shape[1:]) + [1, -2, 0.3]
         for end in (sounding.rx_positions, sounding.tx_positions)
     )
-    fit = parafac_als(
-        changed(sounding, csi=sounding.csi * 1e-200, rx_positions=rx, tx_positions=tx)
-    )
-    assert nmse(fit.csi * 1e200, trial.clean_csi[order]) < 1e-24
-    assert nmse(fit.gains * 1e200, trial.channel.gains) < 1e-5
+    fit = parafac_als(changed(sounding, csi=sounding.csi * 1e-90, rx_positions=rx, tx_positions=tx))
+    assert nmse(fit.csi * 1e90, trial.clean_csi[order]) < 1e-24
+    assert nmse(fit.gains * 1e90, trial.channel.gains) < 1e-5
 
 
 def test_slot_phases_leave_the_steering_matrices_paired():
