@@ -261,7 +261,8 @@ def _search(ends: tuple[_End, _End], snr: float | None, rng: np.random.Generator
             break
     shapes = [lattice[level] for lattice, level in zip(heights, levels, strict=True)]
     rx_core, tx_core = ends[0].core(shapes[0]), ends[1].core(shapes[1])
-    scores = _log_gain(np.linalg.svd(rx_core @ tx_core.swapaxes(1, 2), compute_uv=False), snr)
+    values = np.linalg.svd(rx_core @ tx_core.swapaxes(1, 2), compute_uv=False)
+    scores = _log_gain(values.astype(float), snr)
     _, distinct = np.unique(-scores.round(9), return_index=True)
     return list(np.hstack(shapes)[distinct[:_CLIMBS]])
 

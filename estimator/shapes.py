@@ -59,12 +59,7 @@ def draw_shapes(
 
 
 def _relief(
-    rng: np.random.Generator,
-    count: int,
-    nx: int,
-    nz: int,
-    reach: float,
-    step: float,
+    rng: np.random.Generator, count: int, nx: int, nz: int, reach: float, step: float
 ) -> Floats:
     """Heights [count, nz, nx], each uniform over what the reach and its two elders allow.
 
@@ -86,12 +81,7 @@ def _relief(
 
 
 def _sweep(
-    rng: np.random.Generator,
-    count: int,
-    nx: int,
-    nz: int,
-    reach: float,
-    step: float,
+    rng: np.random.Generator, count: int, nx: int, nz: int, reach: float, step: float
 ) -> Floats:
     """A triangle wave of the distance travelled, [count, nz, nx].
 
