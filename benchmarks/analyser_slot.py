@@ -19,6 +19,7 @@ from drivers.instruments.keysight_switch import KeysightSwitchSettings
 from drivers.protocols import ENDS, Context, End, Sounder
 from sim_backends.analyser import connect_sim
 from sim_backends.clock import VirtualClock
+from sim_backends.devices import SimSwitch
 from sim_backends.emulators.instruments import emulate_analyser, emulate_switch
 from sim_backends.settings import SimSettings
 from sim_backends.world import Mount, World
@@ -26,6 +27,7 @@ from sim_backends.world import Mount, World
 CARRIER_HZ = 28e9
 PAIRS = 256
 PLACEHOLDER = "TCPIP::127.0.0.1::5025::SOCKET"
+WIRING = KeysightSwitchSettings(resource=PLACEHOLDER, channels=range(1101, 1117))
 
 
 def build_world() -> World:
@@ -33,13 +35,21 @@ def build_world() -> World:
     return World(SimSettings(), dict.fromkeys(ENDS, mount), CARRIER_HZ, VirtualClock())
 
 
+def in_process(settings: AnalyserSettings) -> Sounder:
+    world = build_world()
+    selected: dict[End, int] = {}
+    switches = {
+        end: SimSwitch(end, WIRING, partial(selected.__setitem__, end), world.clock) for end in ENDS
+    }
+    return connect_sim(settings, world, switches, selected)
+
+
 def over_loopback(stack: ExitStack, settings: AnalyserSettings) -> Sounder:
     world = build_world()
     selected: dict[End, int] = {}
-    wiring = KeysightSwitchSettings(resource=PLACEHOLDER, channels=range(1101, 1117))
     switches = {}
     for end in ENDS:
-        rack = stack.enter_context(emulate_switch(wiring, partial(selected.__setitem__, end), end))
+        rack = stack.enter_context(emulate_switch(WIRING, partial(selected.__setitem__, end), end))
         switch = rack.settings.connect(Context(end, world.clock))
         switches[end] = stack.enter_context(closing(switch))
     running = stack.enter_context(emulate_analyser(settings, world, selected, "sounder"))
@@ -62,7 +72,7 @@ def report(label: str, work: Callable[[], object], times: int = 1) -> None:
 def main() -> None:
     print("| One 16 × 16 slot, 21 points | Wall (s) | CPU (s) |\n|---|---|---|")
     pna = AnalyserSettings(model="pna", resource=PLACEHOLDER)
-    simulated = connect_sim(pna, build_world())
+    simulated = in_process(pna)
     simulated.begin_round(CARRIER_HZ)
     report("In-process analyser", simulated.sound)
     for model in ("pna", "znb", "copper_mountain"):

@@ -112,7 +112,8 @@ def _sounder_cost(campaign: Campaign) -> _SounderCost:
             raise InputError(f"{campaign.source}: keep_samples: an analyser has no samples to keep")
         check = analyser.check_round
         counts = bench.settings.counts
-        slot_s = analyser.slot_seconds(counts["rx"], counts["tx"], *bench.switch_settling)
+        settling = (getattr(bench.end(end).switch, "settle", 0.0) for end in ENDS)
+        slot_s = analyser.slot_seconds(counts["rx"], counts["tx"], *settling)
         cost = _SounderCost(0.0, analyser.round_seconds, slot_s, analyser.tone_count, 0)
     for point in sweep_points(campaign):
         try:

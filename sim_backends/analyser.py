@@ -1,14 +1,13 @@
 """What a network analyser sees of the simulated world, and the analyser of `--backend sim`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from drivers.arrays import Complexes, Floats
 from drivers.instruments.analyser import AnalyserSettings
 from drivers.instruments.swept_sounder import SweptSounder
-from drivers.protocols import ENDS, End, Identity, Sounder
+from drivers.protocols import ENDS, End, Identity, Sounder, Switch
 from sim_backends.world import World
 
 # The sounder takes two identical sweeps for a frozen trace, so even "no noise" leaves a little.
@@ -63,24 +62,6 @@ class SwitchedChannel:
         self._response = world.response(carrier_hz, offsets_hz)
 
 
-@dataclass(frozen=True)
-class _SimSwitch:
-    end: End
-    selected: dict[End, int]
-    world: World
-    settle: float
-
-    def identify(self) -> list[Identity]:
-        return [Identity(f"{self.end}.switch", "simulated switch")]
-
-    def select(self, state: int) -> None:
-        self.selected[self.end] = state
-        self.world.clock.sleep(self.settle)
-
-    def close(self) -> None:
-        """There is no port to release."""
-
-
 class _SimAnalyser:
     label = "sounder"
 
@@ -123,13 +104,11 @@ class _SimAnalyser:
 
 
 def connect_sim(
-    settings: AnalyserSettings, world: World, rx_settle: float = 0.0, tx_settle: float = 0.0
+    settings: AnalyserSettings,
+    world: World,
+    switches: Mapping[End, Switch | None],
+    selected: Mapping[End, int],
 ) -> Sounder:
-    """The real sounder on simulated sweeps. The last two arguments are the switches' `settle`."""
-    selected: dict[End, int] = {}
-    switches = {
-        end: _SimSwitch(end, selected, world, settle)
-        for end, settle in zip(ENDS, (rx_settle, tx_settle), strict=True)
-    }
+    """The real sounder on simulated sweeps. `selected` follows the states of `switches`."""
     counts = {end: world.mounts[end].count for end in ENDS}
     return SweptSounder(settings, _SimAnalyser(settings, world, selected), switches, counts)

@@ -36,7 +36,6 @@ class Simulated:
         self.clock = clock or VirtualClock()
         self.world = build_world(bench, self.clock, seed)
         self.notes: list[str] = []
-        self._switch_settling = bench.switch_settling
         setup = bench.radio_setup
         self.radios = None if setup is None else connect_sim(setup, self.world)
         self.selected: dict[End, int] = {}
@@ -68,4 +67,4 @@ class Simulated:
     def analyser(
         self, settings: AnalyserSettings, switches: Mapping[End, Switch | None], context: Context
     ) -> Sounder:
-        return analyser.connect_sim(settings, self.world, *self._switch_settling)
+        return analyser.connect_sim(settings, self.world, switches, self.selected)

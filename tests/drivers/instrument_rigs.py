@@ -11,7 +11,9 @@ from drivers.instruments.gauge import VisaGaugeSettings
 from drivers.instruments.keysight_switch import KeysightSwitchSettings
 from drivers.instruments.minicircuits_switch import MiniCircuitsSettings
 from drivers.protocols import ENDS, Context
+from sim_backends.analyser import connect_sim
 from sim_backends.clock import VirtualClock
+from sim_backends.devices import SimSwitch
 from sim_backends.emulators.instruments import emulate_analyser, emulate_gauge, emulate_switch
 from tests.worlds import CARRIER, make_world
 
@@ -37,6 +39,20 @@ def minicircuits_settings(relays=({"name": "SP4TA"},), **more):
 def gauge_settings(**more):
     fields = {"channels": (1001, 1002, 1003, 1004), "scale": 2e-3, "reading_time": 0} | more
     return VisaGaugeSettings(resource=NOWHERE, **fields)
+
+
+def simulated_sounder(settings, world, rx_settle=0.0, tx_settle=0.0):
+    selected = {}
+    switches = {
+        end: SimSwitch(
+            end,
+            keysight_settings(settle=settle),
+            partial(selected.__setitem__, end),
+            world.clock,
+        )
+        for end, settle in zip(ENDS, (rx_settle, tx_settle), strict=True)
+    }
+    return connect_sim(settings, world, switches, selected)
 
 
 def true_matrix(world):

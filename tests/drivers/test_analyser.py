@@ -7,13 +7,13 @@ import pyvisa
 from drivers.errors import CaptureError, DeviceError, LimitError, LinkError
 from drivers.instruments.analyser import AnalyserSettings
 from drivers.settings import file_context
-from sim_backends.analyser import connect_sim
 from sim_backends.emulators.instruments import emulate_analyser
 from tests.drivers.instrument_rigs import (
     NOWHERE,
     analyser_rig,
     analyser_settings,
     context,
+    simulated_sounder,
     true_matrix,
 )
 from tests.worlds import CARRIER, WAVELENGTH, make_world
@@ -39,7 +39,7 @@ def morph(world, seed):
 
 
 def begun(world, gain=None, **more):
-    sounder = connect_sim(analyser_settings(**more), world)
+    sounder = simulated_sounder(analyser_settings(**more), world)
     sounder.begin_round(CARRIER, gain)
     return sounder
 
@@ -156,7 +156,7 @@ def test_leakage_adds_the_other_ports():
 @pytest.mark.parametrize(("rx", "tx"), [((4, 4), (4, 4)), ((3, 1), (3, 1)), ((1, 1), (2, 1))])
 def test_the_plan_knows_how_long_a_simulated_slot_takes(rx, tx):
     world, settings = make_world(rx, tx, snr=60), analyser_settings(averages=2)
-    sounder = connect_sim(settings, world, 0.02, 0.015)
+    sounder = simulated_sounder(settings, world, 0.02, 0.015)
     sounder.begin_round(CARRIER)
     sounder.sound()
     planned = settings.slot_seconds(np.prod(rx), np.prod(tx), 0.02, 0.015)
