@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from drivers.arrays import Floats
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, LinkError
 from drivers.protocols import Clock, Surface
 from drivers.steps import run_all
 
@@ -41,8 +41,20 @@ def home(surfaces: Sequence[Surface], clock: Clock) -> None:
 
 def _wait(surfaces: Sequence[Surface], clock: Clock) -> None:
     # Each surface enforces its own deadline.
-    while waits := [wait for surface in surfaces if (wait := surface.poll())]:
-        clock.sleep(min(waits))
+    waits: dict[int, float] = {}
+    while True:
+        for index, surface in enumerate(surfaces):
+            try:
+                waits[index] = surface.poll()
+            except LinkError:
+                # Another may have stalled during the wait for a reply, and a stop clears alarms.
+                for under_way in waits.keys() - {index}:
+                    with suppress(LinkError):
+                        surfaces[under_way].poll()
+                raise
+        if not any(waits.values()):
+            return
+        clock.sleep(min(filter(None, waits.values())))
 
 
 def _stop(surfaces: Sequence[Surface]) -> None:

@@ -5,6 +5,7 @@ arrive together, the difference between two of them stays between its first and 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -59,6 +60,18 @@ def _name_elements(elements: Sequence[int]) -> str:
     if len(elements) > 2 and list(elements) == list(range(elements[0], elements[-1] + 1)):
         return f"elements {elements[0]} to {elements[-1]}"
     return f"elements {', '.join(map(str, elements))}"
+
+
+def _is_moving(controller: Controller, busy: Sequence[Controller]) -> bool:
+    try:
+        return controller.call(controller.device.is_moving)
+    except LinkError:
+        # Another may have stalled during the wait for a reply, and a stop clears alarms.
+        for other in busy:
+            if other is not controller:
+                with suppress(LinkError):
+                    other.call(other.device.is_moving)
+        raise
 
 
 def rest_per_second(limits: LimitSettings, ports: Sequence[ActuatorSettings]) -> float:
@@ -185,7 +198,7 @@ class GuardedSurface:
     def _await_standstill(self, expected: float, allowed: float) -> Iterator[float]:
         started, pace = self._clock.now(), self._clock.speedup
         busy = list(self._controllers)
-        while busy := [c for c in busy if c.call(c.device.is_moving)]:
+        while busy := [c for c in busy if _is_moving(c, busy)]:
             elapsed = self._clock.now() - started
             if elapsed > allowed + _GRACE * pace:
                 raise MotionError(

@@ -1,5 +1,8 @@
 """Numbers as people read them."""
 
+import re
+from pathlib import Path
+
 from hil.records import SweepPoint
 
 
@@ -27,6 +30,11 @@ def describe_point(point: SweepPoint) -> str:
     if point.tx_gain_db is not None:
         parts.append(f"Tx {point.tx_gain_db:g} dB")
     return ", ".join(parts)
+
+
+def argument(path: Path) -> str:
+    """A path as it is typed in a command."""
+    return str(path) if re.fullmatch(r"[\w./\\:-]+", str(path)) else f'"{path}"'
 
 
 def origin(backend: str) -> str:

@@ -1,7 +1,8 @@
-"""Ctrl-C and SIGTERM: the first asks for a safe end, the second stops motion at once."""
+"""Any signal asks for a safe end. A Ctrl-C after that stops motion at once."""
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,7 +11,7 @@ from types import FrameType
 
 
 class StopNow(KeyboardInterrupt):
-    """The second signal. The surfaces stay where they are."""
+    """The second Ctrl-C. The surfaces stay where they are."""
 
 
 @dataclass
@@ -19,18 +20,38 @@ class Interrupts:
     deferred: bool = False
     """While set, the first signal only sets `requested`, for the caller to act on."""
 
+    at_once: bool = False
+    """Set by the second Ctrl-C, even if its `StopNow` is lost on the way up."""
+    _shielded: bool = False
+
     def check(self) -> None:
         if self.requested:
-            raise KeyboardInterrupt
+            raise StopNow if self.at_once else KeyboardInterrupt
+
+    @contextmanager
+    def shielded(self) -> Iterator[None]:
+        """Only note signals, while commands go out that must not be cut short."""
+        self._shielded = True
+        try:
+            yield
+        finally:
+            self._shielded = False
 
     def handle(self, number: int, frame: FrameType | None) -> None:
         if self.requested:
-            raise StopNow
+            # A closing terminal and `timeout` send their signal twice, and mean it once. A third
+            # Ctrl-C would only interrupt the stop commands.
+            if number == signal.SIGINT and not self.at_once:
+                self.at_once = True
+                if not self._shielded:
+                    raise StopNow
+            return
         self.requested = True
-        if not self.deferred:
+        if not (self.deferred or self._shielded):
             raise KeyboardInterrupt
-        with suppress(OSError):  # Not `print`, which the signal may have interrupted.
-            os.write(2, b"\nFinishing and parking. Press Ctrl-C again to stop at once.\n")
+        if sys.stderr is not None:  # Without one, descriptor 2 may be a serial port.
+            with suppress(OSError):  # Not `print`, which the signal may have interrupted.
+                os.write(2, b"\nFinishing and parking. Press Ctrl-C again to stop at once.\n")
 
 
 @contextmanager

@@ -16,8 +16,10 @@ from hil.backends import backend_name
 from hil.backends.base import Backend
 from hil.config.bench import Bench
 from hil.devices import Opener, claim_bench
-from hil.interrupts import Interrupts, StopNow, catch_interrupts
+from hil.interrupts import Interrupts, catch_interrupts
 from sim_backends.world import World
+
+_MECHANICAL = (MotionError, PositionError)
 
 
 @dataclass
@@ -41,6 +43,8 @@ class Rig:
         self.bench, self.backend, self.interrupts = opener.bench, name, interrupts
         self.clock = opener.backend.clock
         self.identities: list[Identity] = []
+        self.unparked: set[End] = set()
+        """The ends that were moved, and then closed without being made flat."""
         self._opener, self._ends, self._with_sounder = opener, ends, with_sounder
         self._connection = _Connection()
 
@@ -86,23 +90,30 @@ class Rig:
         """Transmitter off, motion stopped, surfaces parked, ports closed. No step is skipped."""
         connection, self._connection = self._connection, _Connection()
         moved = {end: s for end, s in connection.surfaces.items() if s.has_moved}
-        steps = [connection.sounder.silence] if connection.sounder else []
-        steps += [surface.stop for surface in moved.values()]
-        if park:
-            steps.append(partial(self._park, moved))
-        run_all([*steps, *reversed(connection.closers)])
+        self.unparked.update(moved)
+        halting = [connection.sounder.silence] if connection.sounder else []
+        halting += [surface.stop for surface in moved.values()]
 
-    def _park(self, surfaces: dict[End, Surface]) -> None:
-        # One at a time, so that a lost link at one end does not stop the other on its way.
-        failures = []
-        for end, surface in surfaces.items():
+        def attempt(step: Callable[[], None]) -> None:
+            nonlocal park
             try:
-                if surface.is_homed():
-                    motion.move([(surface, np.zeros(self.bench.end(end).count))], self.clock, 0.0)
-            except DeviceError as failure:
-                failures.append(failure)
-        if failures:
-            raise failures[0]
+                step()
+            except _MECHANICAL:
+                park = False
+                raise
+
+        def halt() -> None:
+            with self.interrupts.shielded():
+                run_all(partial(attempt, step) for step in halting)
+
+        def make_flat(end: End) -> None:
+            if park and not self.interrupts.at_once:
+                motion.move([(moved[end], np.zeros(self.bench.end(end).count))], self.clock, 0.0)
+                self.unparked.discard(end)
+
+        # One end at a time, so that a lost link at one does not stop the other on its way.
+        parking = [partial(attempt, partial(make_flat, end)) for end in moved]
+        run_all([halt, *parking, *reversed(connection.closers)])
 
 
 def identity_change(before: list[Identity], now: list[Identity]) -> str:
@@ -137,9 +148,23 @@ def open_rig(
         except BaseException as error:
             interrupts.deferred = True
             try:
-                rig.disconnect(park=not isinstance(error, MotionError | PositionError | StopNow))
+                rig.disconnect(park=not isinstance(error, _MECHANICAL))
             except DeviceError as failure:
                 error.add_note(f"The shutdown was incomplete, so look at the bench. {failure}")
+            except KeyboardInterrupt:
+                pass  # It has done its work, and `error` is still why the bench was shut down.
+            _note_unparked(error, rig)
             raise
         interrupts.deferred = True
-        rig.disconnect(park=not stay)
+        try:
+            rig.disconnect(park=not stay)
+            if interrupts.at_once:
+                interrupts.check()
+        except BaseException as error:
+            _note_unparked(error, rig)
+            raise
+
+
+def _note_unparked(error: BaseException, rig: Rig) -> None:
+    if ends := " and ".join(sorted(rig.unparked)):
+        error.add_note(f"Not parked: {ends}. Once nothing is in the way, use `hil park`.")

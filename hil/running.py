@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration.record import Calibration
+from drivers.errors import LimitError
 from drivers.protocols import Identity
 from hil.analysis.advisor import EstimatingAdvisor
 from hil.analysis.background import missing_results
@@ -19,6 +20,7 @@ from hil.config.bench import Bench
 from hil.config.campaign import Campaign
 from hil.cost import PlanSummary, price
 from hil.errors import InputError, RunError
+from hil.formatting import argument
 from hil.journal import Listener, RunJournal
 from hil.locks import ADDRESS_KEYS
 from hil.plan import plan_rounds, sweep_points
@@ -28,7 +30,7 @@ from hil.rig import Rig, identity_change, open_rig
 from hil.run import Run
 from hil.run_setup import RunSetup
 from hil.scheduler.loop import Scheduler
-from hil.scheduler.positioner import Positioner
+from hil.scheduler.positioner import Positioner, longest_rest
 from hil.store.create import check_vacant, create_run
 from hil.store.reader import RunReader
 from hil.store.writer import RunWriter, open_writer
@@ -71,7 +73,7 @@ def run_campaign(
         _log(journal, "start", f"Started on the {name} backend.")
         for warning in [*warnings, *rig.source.notes, *_disk_warnings(folder, summary)]:
             _log(journal, "warning", warning)
-        _measure(rig, store, journal, setup)
+        _measure(rig, store, journal, setup, False)
     return Run(folder)
 
 
@@ -95,6 +97,9 @@ def resume_run(
         _require_same_but_for_addresses(setup.bench, bench)
         setup = replace(setup, bench=replace(bench, traced=setup.bench.traced))
     with open_writer(folder) as writer, ExitStack() as recording:
+        if store.meta("parked"):  # Only estimates are left, and they need no bench.
+            recording.enter_context(_recording(store, writer, setup, listener))
+            return Run(folder)
         # A simulation must not replay the noise of the rounds that it has already stored.
         seed = setup.campaign.seed + (store.attempts_made() << 64)
         with open_rig(setup.bench, store.meta("backend"), seed=seed, trace=trace) as rig:
@@ -107,7 +112,7 @@ def resume_run(
                 "" if versions == store.meta("versions") else f" with other software: {versions}"
             )
             _log(journal, "start", f"Resumed after {store.rounds_done()} finished rounds{updated}.")
-            _measure(rig, store, journal, setup)
+            _measure(rig, store, journal, setup, True)
     return Run(folder)
 
 
@@ -121,6 +126,7 @@ def _recording(
     journal = RunJournal(store, writer, setup, listener)
     try:
         yield journal
+        writer.set_meta("parked", True)
         journal.stop_analyst()
         journal.add_results(missing_results(store, setup))
         writer.set_status("complete")
@@ -134,22 +140,30 @@ def _recording(
             writer.log(Event(time.time(), "stop" if stopped else "failure", None, message))
             writer.supersede_unfinished()
             writer.set_status(status)
-        error.add_note(f"`hil resume {store.folder}` finishes the run.")
+        error.add_note(f"`hil resume {argument(store.folder)}` finishes the run.")
         raise
 
 
-def _measure(rig: Rig, store: RunReader, journal: RunJournal, setup: RunSetup) -> None:
+def _measure(
+    rig: Rig, store: RunReader, journal: RunJournal, setup: RunSetup, resumed: bool
+) -> None:
     rig.interrupts.deferred = True
     journal.interrupts = rig.interrupts
     done = store.rounds_done()
-    Scheduler(
+    elapsed = store.finished_round(done - 1).bench_time if done else 0.0
+    scheduler = Scheduler(
         station=rig,
         new_positioner=lambda: Positioner(setup.bench, setup.calibration, rig.surfaces, rig.clock),
         journal=journal,
         advisor=EstimatingAdvisor(setup),
         settings=setup.campaign,
-        elapsed=store.finished_round(done - 1).bench_time if done else 0.0,
-    ).run(store.plans(done))
+        rest_s=longest_rest(setup.bench),
+        elapsed=elapsed if resumed else None,
+    )
+    try:
+        scheduler.run(store.plans(done))
+    except LimitError as error:  # No longer bad input, which promises that nothing has moved.
+        raise RunError(f"{store.folder}: a command was refused: {error}") from error
 
 
 def _describe(
@@ -194,6 +208,7 @@ def _require_same_but_for_addresses(stored: Bench, given: Bench) -> None:
         if isinstance(old, list) and isinstance(new, list):
             old, new = dict(enumerate(old)), dict(enumerate(new))
         if isinstance(old, dict) and isinstance(new, dict):
+            old, new = ({str(k).lower(): v for k, v in table.items()} for table in (old, new))
             for name in (old.keys() | new.keys()) - set(ADDRESS_KEYS):
                 yield from differences(old.get(name), new.get(name), f"{key}.{name}")
         elif old != new:

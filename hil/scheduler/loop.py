@@ -26,15 +26,19 @@ class Scheduler:
     journal: Journal
     advisor: Advisor
     settings: CampaignSettings
-    elapsed: float = 0.0
-    """Bench time spent on this run before it was resumed."""
+    rest_s: float = 0.0
+    """The wait before moving actuators that were opened again, which forget their duty cycle."""
+    elapsed: float | None = None
+    """Bench time spent on this run before, if it is being resumed."""
     _positioner: Positioner | None = field(default=None, init=False)
     _began: float = field(default=0.0, init=False)
     _round_began: float | None = field(default=None, init=False)
 
     def run(self, plans: Iterable[RoundPlan]) -> None:
         """Home, measure every round, and leave the surfaces flat."""
-        self._began = self.station.clock.now() - self.elapsed
+        self._began = self.station.clock.now() - (self.elapsed or 0.0)
+        if self.elapsed is not None:
+            self._wait_until(self.station.clock.now() + self.rest_s)
         for plan in plans:
             if self._round_began is not None and self.settings.interval:
                 self._wait_until(self._round_began + self.settings.interval)
@@ -63,7 +67,7 @@ class Scheduler:
                 connected = False
                 budget = f"{used + 1} of {recovery.reconnects}"
                 self._log("reconnect", index, f"{fault} Reconnecting ({budget}).")
-                self._wait_until(self.station.clock.now() + recovery.wait)
+                self._wait_until(self.station.clock.now() + max(recovery.wait, self.rest_s))
 
     def _make_safe(self) -> None:
         self._positioner = None
@@ -105,8 +109,8 @@ class Scheduler:
                 when, bench_time = time.time(), self.station.clock.now() - self._began
                 measurement = self.station.sounder.sound()
                 placements = positioner.confirm(before)
-                csi = measurement.csi
-                if not (np.isfinite(csi).all() and csi.any() and measurement.noise_variance >= 0):
+                csi, noise = measurement.csi, float(measurement.noise_variance)
+                if not (np.isfinite(csi).all() and csi.any() and 0 <= noise < np.inf):
                     raise CaptureError("sounder", "the matrix is empty or not finite")
                 break
             except (CaptureError, PositionError) as fault:
@@ -122,7 +126,7 @@ class Scheduler:
             time=when,
             bench_time=bench_time,
             csi=csi,
-            noise_variance=float(measurement.noise_variance),
+            noise_variance=noise,
             quality={name: float(value) for name, value in measurement.quality.items()},
             placements=placements,
         )

@@ -8,7 +8,8 @@ from calibration.record import Calibration
 from drivers import motion
 from drivers.arrays import Floats
 from drivers.errors import PositionError
-from drivers.protocols import Clock, End, Surface
+from drivers.protocols import ENDS, Clock, End, Surface
+from drivers.surface import rest_per_second
 from hil.config.bench import Bench
 from hil.records import Placement
 
@@ -17,6 +18,16 @@ def settling_time(bench: Bench, calibration: Calibration | None, end: End) -> fl
     """The bench file's settling time, or the calibrated one where that is longer."""
     calibrated = calibration.settle_s(end) if calibration else None
     return max(bench.end(end).limits.settle, calibrated or 0.0)
+
+
+def longest_rest(bench: Bench) -> float:
+    """Seconds for which the duty cycle may hold an actuator, after its longest possible move."""
+    rests = []
+    for surface in map(bench.end, ENDS):
+        limits = surface.limits
+        travel = limits.stroke + max(limits.stroke, float(np.abs(surface.homed_shape()).max()))
+        rests.append(travel / limits.speed * rest_per_second(limits, surface.actuators))
+    return max(rests)
 
 
 class Positioner:

@@ -5,15 +5,27 @@ import os
 import signal
 import sqlite3
 from contextlib import closing
+from functools import partial
+from itertools import pairwise
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import hil
-from drivers.errors import CaptureError, DeviceError, LinkError, MotionError, PositionError
+from drivers.errors import (
+    CaptureError,
+    DeviceError,
+    LimitError,
+    LinkError,
+    MotionError,
+    PositionError,
+)
 from drivers.radio.sounder import RadioSounder
+from hil.scheduler.positioner import Positioner
 from hil.store.reader import RunReader
 from sim_backends.devices import SimActuators
+from sim_backends.rods import Rods
 from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, spy_on_rig
 
 ENCODERS = [
@@ -174,22 +186,156 @@ def test_the_transmitter_goes_off_first_and_no_failure_skips_a_step(lab, monkeyp
     assert lab.is_flat()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("signals", [1, 2])
-def test_one_signal_finishes_the_slot_and_parks_and_two_stop(lab, number, signals):
+@pytest.mark.parametrize(
+    ("names", "parks"),
+    [
+        ("SIGINT", True),
+        ("SIGTERM", True),
+        ("SIGHUP SIGHUP SIGTERM SIGTERM", True),
+        ("SIGINT SIGINT", False),
+        ("SIGTERM SIGINT", False),
+    ],
+)
+def test_a_signal_finishes_the_slot_and_parks_and_a_further_ctrl_c_stops(lab, names, parks):
+    numbers = [getattr(signal, name) for name in names.split()]
+
     def signal_during_the_next_move():
         def send(_):
             lab.world.rods["rx"].on_move = None
-            for _ in range(signals):
+            for number in numbers:
                 os.kill(os.getpid(), number)
 
         lab.world.rods["rx"].on_move = send
 
-    handler = signal.getsignal(number)
-    with pytest.raises(KeyboardInterrupt):
+    handler = signal.getsignal(numbers[0])
+    with pytest.raises(KeyboardInterrupt) as raised:
         lab.run(at_slot(0, signal_during_the_next_move))
-    assert lab.stored_slots() == {"superseded": 2 if signals == 1 else 1}
+    assert lab.stored_slots() == {"superseded": 2 if parks else 1}
     assert not lab.world.rods["rx"].moving().any()
-    assert lab.is_flat() == (signals == 1)
+    assert lab.is_flat() == parks
+    assert ("Not parked" in " ".join(raised.value.__notes__)) != parks
     assert hil.open_run(lab.out).status == "interrupted"
-    assert signal.getsignal(number) is handler
+    assert signal.getsignal(numbers[0]) is handler
+
+
+def fail_once(monkeypatch, method, name, error, before=lambda: None):
+    """The next call of this method on the actuators called `name` raises `error`."""
+    original, pending = getattr(SimActuators, method), [error]
+
+    def failing(self, *arguments):
+        if self._name.startswith(name) and pending:
+            before()
+            raise pending.pop()
+        return original(self, *arguments)
+
+    monkeypatch.setattr(SimActuators, method, failing)
+
+
+def test_a_stall_while_parking_is_not_hidden_by_a_lost_link(lab, monkeypatch):
+    def lose_one_end_and_jam_the_other():
+        lab.radio_fault("vanished")()
+        jam = partial(lab.world.rods["tx"].jam, 1)
+        fail_once(monkeypatch, "stop", "rx", LinkError("rx", "silent"), jam)
+
+    with pytest.raises(MotionError, match="element 1"):
+        lab.run(at_slot(4, lose_one_end_and_jam_the_other))
+    assert lab.log() == ["start", "failure"]
+
+
+@pytest.mark.parametrize("stalls", ["tx.actuators[0]", "rx.actuators[1]"])
+def test_a_stall_during_the_wait_for_a_silent_controller_is_noticed(lab, monkeypatch, stalls):
+    is_moving, alarms = SimActuators.is_moving, set()
+
+    def latched(self):
+        if self._name in alarms:
+            raise MotionError(self._name, "alarm")
+        return is_moving(self)
+
+    def go_silent_once_under_way(_):
+        lab.world.rods["tx"].on_move = None
+        alarm = partial(alarms.add, stalls)
+        fail_once(monkeypatch, "is_moving", "rx.actuators[0]", LinkError("rx", "silent"), alarm)
+
+    def arm():
+        lab.world.rods["tx"].on_move = go_silent_once_under_way
+
+    monkeypatch.setattr(SimActuators, "is_moving", latched)
+    monkeypatch.setattr(SimActuators, "stop", lambda self: alarms.discard(self._name))
+    halves = [ENCODERS[0] | {"port": f"P{n}", "elements": [n, n + 2]} for n in (0, 1)]
+    with pytest.raises(MotionError, match="alarm"):
+        lab.run(at_slot(5, arm), bench={"rx.actuators": halves})
+    assert lab.log() == ["start", "failure"]
+
+
+@pytest.mark.parametrize("reason", ["does not stop", "second Ctrl-C"])
+def test_nothing_parks_after_a_reason_to_keep_still_arose_in_the_shutdown(lab, monkeypatch, reason):
+    stop, stopped = SimActuators.stop, []
+
+    def stopping(self):
+        if reason == "second Ctrl-C":
+            os.kill(os.getpid(), signal.SIGINT)
+        stop(self)
+        stopped.append(self._name)
+        if reason == "does not stop":
+            raise MotionError(self._name, reason)
+
+    monkeypatch.setattr(SimActuators, "stop", stopping)
+    with pytest.raises(KeyboardInterrupt) as raised:
+        lab.run(at_slot(1, lambda: os.kill(os.getpid(), signal.SIGINT)))
+    assert stopped == ["rx.actuators[0]", "tx.actuators[0]"]
+    assert not lab.is_flat()
+    assert "Not parked: rx and tx" in " ".join(raised.value.__notes__)
+
+
+def test_a_surface_that_never_came_back_is_reported_as_not_parked(lab, monkeypatch):
+    def unplug():
+        fail_once(monkeypatch, "stop", "rx", LinkError("rx", "gone"))
+        for method in ("is_homed", "is_homed", "identify"):
+            fail_once(monkeypatch, method, "rx", LinkError("rx", "gone"))
+
+    with pytest.raises(LinkError):
+        lab.run(at_slot(1, unplug), {"recovery.reconnects": 1})
+    assert "Not parked: rx." in hil.open_run(lab.out).events()[-1].message
+
+
+def test_the_duty_cycle_holds_across_a_reconnection_and_a_resume(lab, monkeypatch):
+    move, moves = Rods.move, []
+
+    def timed(self, elements, targets, speeds):
+        if self is lab.world.rods["rx"]:
+            moves.append((lab.world.clock.now(), np.abs(targets - self.drive()).max() / 0.02))
+        move(self, elements, targets, speeds)
+
+    lose_radio, interrupt = (
+        at_slot(1, lab.radio_fault("vanished")),
+        at_slot(2, Mock(side_effect=KeyboardInterrupt)),
+    )
+    monkeypatch.setattr(Rods, "move", timed)
+    with pytest.raises(KeyboardInterrupt):
+        lab.run(
+            lambda news: lose_radio(news) or interrupt(news), bench={"rx.limits.duty_cycle": "2 %"}
+        )
+    assert "reconnect" in lab.log()
+    for (began, ran), (following, _) in pairwise(moves):
+        assert following - began >= 50 * ran - 1e-6
+    last = moves[-1][1]
+    moves.clear()
+    hil.resume_run(lab.out)
+    assert moves[0][0] >= 49 * last > 5
+
+
+def test_a_command_refused_midway_is_a_failure_and_not_bad_input(lab, monkeypatch):
+    refuse = Mock(side_effect=LimitError("past the stroke"))
+    with pytest.raises(hil.RunError, match="past the stroke"):
+        lab.run(at_slot(1, lambda: monkeypatch.setattr(Positioner, "go", refuse)))
+    assert lab.is_flat()
+
+
+def test_estimates_that_were_interrupted_are_finished_without_the_bench(lab, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(hil.running, "missing_results", Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            lab.run()
+    monkeypatch.setattr(hil.running, "open_rig", Mock(side_effect=LinkError("bench", "it is off")))
+    assert hil.resume_run(lab.out).status == "complete"
+    assert RunReader(lab.out).result(0)["channel"]
