@@ -19,11 +19,11 @@ class LimitSettings(Settings):
 
     stroke: Length = Field(gt=0, le=1)
     """The largest displacement from flat, either way."""
-    speed: Speed = Field(gt=0, le=10)
+    speed: Speed = Field(ge=1e-6, le=10)
     """The speed of every move."""
     neighbour_step: Length | None = Field(default=None, gt=0)
     """The largest difference between elements that are side by side. No limit if omitted."""
-    duty_cycle: Fraction | None = Field(default=None, gt=0, le=1)
+    duty_cycle: Fraction | None = Field(default=None, ge=1e-6, le=1)
     """The share of time that an actuator may run. 20 % for a Maestro, else 100 %, if omitted."""
     settle: Duration = Field(default=0.1, ge=0, le=600)
     """The wait between the end of a move and a measurement."""

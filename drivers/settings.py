@@ -28,6 +28,8 @@ from drivers.arrays import Floats
 from drivers.protocols import Actuators, Context, Gauge, Switch
 from drivers.units import Dimension, parse_quantity
 
+_MOST_DECIBELS = 1000
+
 
 def file_context(wavelength: float | None) -> dict[str, Any]:
     """The validation context for values that a user typed."""
@@ -44,11 +46,16 @@ class Quantity:
         return core_schema.with_info_before_validator_function(self._parse, inner(source))
 
     def _parse(self, value: Any, info: ValidationInfo) -> float:
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            unambiguous = value == 0 or self.dimension in ("level", "power")
-            if info.context is None or unambiguous:
-                return float(value)
-        return parse_quantity(str(value), self.dimension, (info.context or {}).get("wavelength"))
+        is_level = self.dimension in ("level", "power")
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        if is_number and (info.context is None or value == 0 or is_level):
+            size = value
+        else:
+            wavelength = (info.context or {}).get("wavelength")
+            size = parse_quantity(str(value), self.dimension, wavelength)
+        if is_level and _MOST_DECIBELS < abs(size) < np.inf:
+            raise ValueError(f"must lie within ±{_MOST_DECIBELS} dB")
+        return float(size)
 
 
 Length = Annotated[float, Quantity("length")]
@@ -69,6 +76,20 @@ def _one_printable_line(text: str) -> str:
 
 WireText = Annotated[str, AfterValidator(_one_printable_line)]
 """Text that may go out on a serial or SCPI line without adding a command to it."""
+
+
+def _a_file_name(text: str) -> str:
+    if re.search(r"[\0-\x1f]", text) or any(
+        len(part.encode(errors="replace")) > 255 for part in re.split(r"[/\\]", text)
+    ):
+        raise ValueError("this cannot be a file's name")
+    return text
+
+
+FileName = Annotated[str, AfterValidator(_a_file_name)]
+
+ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+"""Lets a choice among lower-case words be typed in any letter case."""
 
 AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 """Lets a tuple field be given as a single value."""

@@ -111,13 +111,14 @@ def _extras(run: Run, points: list[SweepPoint]) -> dict[str, ArrayLike]:
         f"{end}_positions_are": "commanded" if place.measured is None else "measured"
         for end, place in first.placements.items()
     }
+    carriers = {point.carrier_hz for point in points}
     provenance = {key: run._store.meta(key) for key in ("campaign", "devices", "versions")}
     return {
         **sources,
         "backend": run.backend,
         "simulated": int(run.backend != "hardware"),
         "needs_slot_phase": int(run._setup.fits_slot_phase),
-        "needs_chain_gains": int(run._setup.fits_chain_gains(points[0].carrier_hz)),
+        "needs_chain_gains": int(any(map(run._setup.fits_chain_gains, carriers))),
         "round_range_m": np.array([point.range_m for point in points], dtype=float),
         "round_tx_gain_db": np.array([point.tx_gain_db for point in points], dtype=float),
         "provenance": json.dumps(provenance | {"bench": run._setup.bench.table}),

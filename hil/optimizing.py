@@ -40,6 +40,7 @@ def optimize_run(
     snr: float | str = 10.0,
 ) -> BestShapes:
     """From the estimate of `round`, or of the last one, within its range and the bench's limits."""
+    objective = objective.lower()
     if objective not in GAIN_UNITS:
         raise InputError(f'objective must be {" or ".join(GAIN_UNITS)}, not "{objective}"')
     table = {"objective": objective, "surfaces": surfaces, "snr": snr}

@@ -89,11 +89,19 @@ def _check_point(campaign: Campaign, point: SweepPoint, rooms: dict[End, Room]) 
                 f"{source}: sweep.{end}_slots: {slots} slots, but protocol.{end}_shapes has only "
                 f"{len(campaign.own_shapes[end])} shapes"
             )
+        key = f"{'sweep' if sweep.range else 'protocol'}.range"
+        if end in campaign.own_shapes and point.range_m is not None:
+            largest = np.abs(campaign.own_shapes[end][:slots]).max(initial=0.0)
+            if largest > point.range_m * (1 + 1e-9):  # The round would be labelled wrongly.
+                raise InputError(
+                    f"{source}: {key}: protocol.{end}_shapes goes to {largest * 1e3:.6g} mm, past "
+                    f"{point.range_m * 1e3:.6g} mm, and your own shapes are never scaled"
+                )
         reach, stroke = rooms[end].reach, campaign.bench.end(end).limits.stroke
         if point.range_m is not None and point.range_m > reach * (1 + 1e-12):
             why = "" if reach == stroke else " once the calibration's corrections are allowed for"
             raise InputError(
-                f"{source}: {'sweep' if sweep.range else 'protocol'}.range: "
+                f"{source}: {key}: "
                 f"{point.range_m * 1e3:.6g} mm is past {end}.limits.stroke of "
                 f"{campaign.bench.source}, which allows ±{reach * 1e3:.6g} mm{why}"
             )

@@ -1,11 +1,21 @@
 """The `[sim]` table of a bench file. An imperfection that is left out is absent."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeInt, StrictInt, model_validator
 
-from drivers.settings import Angle, Decibels, Duration, Fraction, Length, Settings, Speed
+from drivers.settings import (
+    ANY_CASE,
+    Angle,
+    Decibels,
+    Duration,
+    FileName,
+    Fraction,
+    Length,
+    Settings,
+    Speed,
+)
 from sim_backends.radio.settings import RadioImperfections
 
 
@@ -42,9 +52,9 @@ class SceneSettings(Settings):
     """Draw this many paths as the paper does."""
     paths: tuple[PathSettings, ...] | None = Field(default=None, min_length=1, max_length=1000)
     """Listed paths."""
-    example: Literal["street", "room"] | None = None
+    example: Annotated[Literal["street", "room"], ANY_CASE] | None = None
     """One of the ray-traced scenes that come with the package."""
-    file: str | None = None
+    file: FileName | None = None
     """A ray-traced path list (JSON or a table), relative to the bench file."""
     spherical: bool = False
     """Give paths without a distance the one that their delay implies."""
@@ -62,7 +72,7 @@ class SceneSettings(Settings):
 class ActuatorImperfections(Settings):
     """How the actuators of both surfaces fall short: `[sim.actuators]`."""
 
-    speed: Speed | None = Field(default=None, gt=0)
+    speed: Speed | None = Field(default=None, ge=1e-6)
     """The fastest they can go, whatever they are told."""
     settling: Duration = Field(default=0.0, ge=0)
     """Time for the ringing after a move to fall to 1 %."""
@@ -80,7 +90,7 @@ class ActuatorImperfections(Settings):
     """Mean travel lost at a reversal. Each actuator is within 20 % of it."""
     hysteresis: Fraction = Field(default=0.0, ge=0, le=0.3)
     """Width of the hysteresis loop, as a share of the whole travel."""
-    hysteresis_law: Literal["dahl", "play"] = "dahl"
+    hysteresis_law: Annotated[Literal["dahl", "play"], ANY_CASE] = "dahl"
     """Dahl's friction law, or a sum of play operators."""
     neighbour_pull: Fraction = Field(default=0.0, ge=0, le=0.1)
     """The share of their difference by which each neighbour drags an element."""
@@ -120,7 +130,7 @@ class SimSettings(Settings):
     """What a switch lets through from each port that is not selected."""
     speedup: float = Field(default=20.0, ge=1, le=10_000)
     """How much faster than life the actuators move under `--backend emulated`."""
-    motion_log: str | None = None
+    motion_log: FileName | None = None
     """A file to which every target that reaches an actuator is appended, as JSON lines."""
     scene: SceneSettings = SceneSettings()
     actuators: ActuatorImperfections = ActuatorImperfections()

@@ -10,18 +10,22 @@ import numpy as np
 from estimator import DataError, Sounding, estimate
 from estimator.files import read_arrays
 from hil.analysis.als_score import fit_als
+from hil.analysis.chain_check import check_chains
+from hil.analysis.export_flags import ExportFlags, read_flags
 from hil.analysis.result import RoundResult
+from hil.analysis.rounds import chain_suspect
 from hil.errors import InputError
 from hil.records import TRAINING
 from hil.run import Run, open_run
 from hil.run_setup import of_kind
 
 _PAPER_PATHS = 3
+_UNEQUAL = "The antenna chains are unequal"
 
 
 @dataclass(frozen=True)
 class Choices:
-    """None leaves a choice to the run."""
+    """None leaves a choice to the run, or to the flags in its export."""
 
     als: bool
     paths: int | None
@@ -41,19 +45,28 @@ class StoredRound:
     paths: int | None = None
     slot_phase: bool = False
     chain_gains: bool = False
+    chain_suspect: str | None = None
+    """What to blame if the chains prove unequal. None where nothing is claimed of them."""
 
 
-def load_rounds(
-    source: Path, index: int | None, from_samples: bool
-) -> tuple[str | None, Iterator[StoredRound]]:
-    """The backend, if it is known, and round `index` or else all rounds."""
-    if source.is_dir():
-        run = open_run(source, from_samples=from_samples)
+@dataclass(frozen=True)
+class Source:
+    rounds: Iterator[StoredRound]
+    backend: str | None
+    simulated: bool | None
+
+
+def load_rounds(path: Path, index: int | None, from_samples: bool) -> Source:
+    """Round `index` of a run or a sounding file, or else all rounds."""
+    if path.is_dir():
+        run = open_run(path, from_samples=from_samples)
         indices = range(max(run.rounds_done, 1)) if index is None else [index]
-        return run.backend, (_from_run(run, number) for number in indices)
+        rounds = (_from_run(run, number) for number in indices)
+        return Source(rounds, run.backend, run.backend != "hardware")
     if from_samples:
-        raise InputError(f"{source}: --from-samples needs a run, not a sounding file")
-    return None, _from_file(source, index)
+        raise InputError(f"{path}: --from-samples needs a run, not a sounding file")
+    training, check, flags = read_arrays(path), read_arrays(path, check=True), read_flags(path)
+    return Source(_from_file(path, training, check, flags, index), None, flags.simulated)
 
 
 def refit(stored: StoredRound, choices: Choices) -> RoundResult:
@@ -68,10 +81,23 @@ def refit(stored: StoredRound, choices: Choices) -> RoundResult:
     try:
         if choices.als:
             on_grid = (stored.commanded or stored.training).select(slice(kept))
-            return RoundResult(None, fit_als(on_grid, paths or _PAPER_PATHS)[1])
-        return RoundResult(estimate(training, paths, slot_phase, chain_gains, check=check))
+            unfitted = [
+                f"The data needs {need}, which Algorithm 1 cannot fit."
+                for need in _extra_unknowns(slot_phase, chain_gains)
+            ]
+            fit = fit_als(on_grid, paths or _PAPER_PATHS)[1]
+            return RoundResult(None, fit, notes=tuple(unfitted))
+        channel = estimate(training, paths, slot_phase, chain_gains, check=check)
     except DataError as error:
         raise InputError(f"{stored.label}: {error}") from None
+    if stored.chain_suspect and not chain_gains:
+        channel = check_chains(channel, training, check, stored.chain_suspect)
+    notes = (f"Fitted with {unknown}." for unknown in _extra_unknowns(slot_phase, chain_gains))
+    return RoundResult(channel, notes=tuple(notes))
+
+
+def _extra_unknowns(slot_phase: bool, chain_gains: bool) -> list[str]:
+    return ["a phase per slot"] * slot_phase + ["a gain per antenna chain"] * chain_gains
 
 
 def _from_run(run: Run, index: int) -> StoredRound:
@@ -86,11 +112,17 @@ def _from_run(run: Run, index: int) -> StoredRound:
         setup.campaign.estimation.paths,
         setup.fits_slot_phase,
         setup.fits_chain_gains(carrier_hz),
+        _UNEQUAL if setup.fits_chain_gains(carrier_hz) else chain_suspect(setup, carrier_hz),
     )
 
 
-def _from_file(path: Path, index: int | None) -> Iterator[StoredRound]:
-    training, check = dict(read_arrays(path)), dict(read_arrays(path, check=True))
+def _from_file(
+    path: Path,
+    training: dict[str, Any],
+    check: dict[str, Any],
+    flags: ExportFlags,
+    index: int | None,
+) -> Iterator[StoredRound]:
     present = np.unique(training.get("round", 0)).astype(int).tolist()
     if index is not None and index not in present:
         raise InputError(f"{path}: --round: it has rounds {present[0]} to {present[-1]}")
@@ -100,7 +132,15 @@ def _from_file(path: Path, index: int | None) -> Iterator[StoredRound]:
         except DataError as error:
             raise InputError(f"{path}: {error}") from None
         assert fitted is not None
-        yield StoredRound(str(path), number, fitted, left_out)
+        yield StoredRound(
+            f"{path}, round {number}" if len(present) > 1 else str(path),
+            number,
+            fitted,
+            left_out,
+            slot_phase=bool(flags.needs_slot_phase),
+            chain_gains=bool(flags.needs_chain_gains),
+            chain_suspect=None if flags.needs_chain_gains is None else _UNEQUAL,
+        )
 
 
 def _one_round(arrays: dict[str, Any], number: int) -> Sounding | None:

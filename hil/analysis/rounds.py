@@ -28,9 +28,7 @@ def analyse(setup: RunSetup, slots: Sequence[Slot], carrier_hz: float) -> RoundR
     except DataError as error:
         return RoundResult(None, notes=(f"The round could not be fitted: {error}",))
     if not setup.fits_chain_gains(carrier_hz):
-        calibrated = setup.calibration and setup.calibration.chains(carrier_hz)
-        cause = "The chain calibration is stale" if calibrated else "matched_chains is wrong"
-        channel = check_chains(channel, training, check, cause)
+        channel = check_chains(channel, training, check, chain_suspect(setup, carrier_hz))
     notes = _missed_target(setup, channel, check)
     try:
         als = _compare_with_als(setup, channel, slots)
@@ -38,6 +36,12 @@ def analyse(setup: RunSetup, slots: Sequence[Slot], carrier_hz: float) -> RoundR
         als = None
         notes.append(f"Algorithm 1 does not apply: {error}")
     return RoundResult(channel, als, _morphing_gain(setup, channel, slots), tuple(notes))
+
+
+def chain_suspect(setup: RunSetup, carrier_hz: float) -> str:
+    """What is at fault if chains that were taken as known turn out not to be."""
+    calibrated = setup.calibration and setup.calibration.chains(carrier_hz)
+    return "The chain calibration is stale" if calibrated else "matched_chains is wrong"
 
 
 def score_link(goal: OptimizeSettings, csi: Complexes, flat: Complexes) -> float:

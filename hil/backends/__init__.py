@@ -17,7 +17,9 @@ NAMES = ("hardware", "sim", "emulated")
 
 def backend_name(chosen: str | None) -> str:
     """`chosen`, else the environment's `HIL_BACKEND`, else hardware."""
-    name = chosen or os.environ.get("HIL_BACKEND") or "hardware"
+    if chosen == "":  # An unset variable in a script must not choose the hardware.
+        raise InputError(f"--backend: it is empty; use {', '.join(NAMES)}")
+    name = (chosen or os.environ.get("HIL_BACKEND") or "hardware").strip().lower()
     if name not in NAMES:
         source = "--backend" if chosen else "HIL_BACKEND"
         raise InputError(f'{source}: there is no backend "{name}"; use {", ".join(NAMES)}')

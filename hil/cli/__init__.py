@@ -3,14 +3,28 @@
 import signal
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from hil.cli import bench, calibrate, demo, measure, node, pages, results, study
-from hil.cli.output import log, say
+from hil.cli.output import log, prepare_streams, say
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """Typer ends silently on Ctrl-C, and the notes say in what state the bench was left."""
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as interrupt:
+            if notes := getattr(interrupt, "__notes__", []):
+                log("\n".join(["Interrupted.", *notes]))
+            raise typer.Exit(130) from None
+
 
 app = typer.Typer(
+    cls=_Commands,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -60,9 +74,7 @@ def _root(
 
 def main() -> None:
     """Exit codes: 0 done, 1 failed while running, 2 bad input, 130 interrupted."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # A console's code page may lack a ° or a λ.
-            stream.reconfigure(errors="replace")
+    prepare_streams()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
     try:

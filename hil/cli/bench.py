@@ -22,15 +22,12 @@ def check(
     """Open and test every device. Moves nothing."""
     from dataclasses import asdict
 
-    from hil.formatting import origin
-
     loaded = hil.load_bench(bench)
     found = hil.check_bench(loaded, backend=backend, transmit=transmit, trace=trace)
     if as_json:
         print_json({"ok": found.ok, **asdict(found)})
     else:
-        if found.backend != "hardware":
-            say(f"Devices: {origin(found.backend)}")
+        _say_if_simulated(found.backend)
         for device in found.devices:
             say(f"{'ok  ' if device.ok else 'FAIL'}  {device.name}: {device.state}")
             for unit in device.units:
@@ -45,6 +42,14 @@ def check(
             say(f"Note: {note}")
     if not found.ok:
         raise typer.Exit(1)
+
+
+def _say_if_simulated(backend: str) -> None:
+    """A forgotten HIL_BACKEND must not pass for a real surface that was parked."""
+    from hil.formatting import origin
+
+    if backend != "hardware":
+        say(f"Devices: {origin(backend)}")
 
 
 def _cell(value: object) -> str:
@@ -69,6 +74,7 @@ def move(
 ) -> None:
     """Move one element or a whole surface, and leave it there."""
     from drivers.units import parse_quantity
+    from hil.backends import backend_name
     from hil.cli.printing import print_shape
     from hil.files.shape_table import read_shapes
     from hil.manual import named_ends
@@ -91,8 +97,9 @@ def move(
         raise hil.InputError("give either --to, perhaps with --element, or --shape")
     reached = hil.move_surface(loaded, name, targets, backend=backend, trace=trace)
     if as_json:
-        print_json({"end": name, "read_back_m": reached})
+        print_json({"end": name, "read_back_m": reached, "backend": backend_name(backend)})
     else:
+        _say_if_simulated(backend_name(backend))
         print_shape(name, reached, loaded.end(name).nx)
 
 
@@ -105,9 +112,12 @@ def park(
     as_json: AsJson = False,
 ) -> None:
     """Make the surfaces flat, homing them if need be."""
+    from hil.backends import backend_name
+
     ends = [end] if end else ["rx", "tx"]
     hil.park(hil.load_bench(bench), ends, home=home, backend=backend, trace=trace)
     if as_json:
-        print_json({"parked": ends})
+        print_json({"parked": ends, "backend": backend_name(backend)})
     else:
+        _say_if_simulated(backend_name(backend))
         say(f"Parked {' and '.join(ends)}.")

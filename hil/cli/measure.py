@@ -1,7 +1,5 @@
 """Commands that prepare and measure a campaign."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +8,7 @@ import typer
 
 import hil
 from hil.cli.options import AsJson, Assignments, BackendName, CampaignFile, RunFolder, TraceFile
-from hil.cli.output import log, print_json, print_table, say
+from hil.cli.output import print_json, print_table, say
 
 if TYPE_CHECKING:
     from hil.config.campaign import Campaign
@@ -72,7 +70,7 @@ def run(
     from hil.cli.progress import show_progress
 
     loaded = _load(campaign, assignments)
-    with _explaining_interrupts(), show_progress() as listener:
+    with show_progress() as listener:
         done = hil.run_campaign(loaded, out, backend=backend, listener=listener, trace=trace)
     print_run(done, None, as_json)
 
@@ -91,7 +89,7 @@ def resume(
     from hil.cli.progress import show_progress
 
     moved = hil.load_bench(bench) if bench else None
-    with _explaining_interrupts(), show_progress() as listener:
+    with show_progress() as listener:
         done = hil.resume_run(run, bench=moved, listener=listener, trace=trace)
     print_run(done, None, as_json)
 
@@ -100,12 +98,3 @@ def _load(path: Path, assignments: list[str] | None) -> "Campaign":
     from hil.config.validation import parse_overrides
 
     return hil.load_campaign(path, parse_overrides(assignments or []))
-
-
-@contextmanager
-def _explaining_interrupts() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        log(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", [])]))
-        raise typer.Exit(130) from None

@@ -1,10 +1,11 @@
 """Results go to stdout; progress and logs go to stderr."""
 
+import errno
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Any
 
 
@@ -13,9 +14,25 @@ def say(text: str = "") -> None:
 
 
 def log(text: str) -> None:
-    # A terminal that has gone away must not end a night's run.
-    with suppress(OSError):
+    try:
         print(_printable(text), file=sys.stderr, flush=True)
+    except OSError as error:  # A terminal that has gone away must not end a night's run.
+        if error.errno in (errno.EPIPE, errno.EIO):
+            _discard(2)
+
+
+def prepare_streams() -> None:
+    for descriptor, name in ((1, "stdout"), (2, "stderr")):
+        stream = getattr(sys, name)
+        if stream is None:  # Closed. Left so, its descriptor would go to the next port opened.
+            _discard(descriptor)
+            setattr(sys, name, os.fdopen(descriptor, "w", errors="replace", closefd=False))
+        elif hasattr(stream, "reconfigure"):  # A console's code page may lack a ° or a λ.
+            stream.reconfigure(errors="replace")
+
+
+def _discard(descriptor: int) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def print_json(data: Any) -> None:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
@@ -38,7 +38,9 @@ def show_progress() -> Iterator[Listener]:
             f"{news.slots_done}/{news.slots_planned}  round {slot.round}  slot {slot.number} "
             f"({slot.kind})  SNR {slot.snr_db:.1f} dB"
         )
-        if news.slots_done > first[1]:
+        if news.slots_done == news.slots_planned:
+            text += "  parking and estimating"
+        elif news.slots_done > first[1]:
             pace = (time.monotonic() - first[0]) / (news.slots_done - first[1])
             text += f"  {duration(pace * (news.slots_planned - news.slots_done))} left"
         if bar.live.is_started:
@@ -46,7 +48,10 @@ def show_progress() -> Iterator[Listener]:
         else:
             log(text)
 
-    with ExitStack() as shown:
-        if sys.stderr.isatty():
-            shown.enter_context(bar)
+    if sys.stderr.isatty():
+        bar.start()
+    try:
         yield listen
+    finally:
+        with suppress(OSError):  # The terminal may be gone by now.
+            bar.live.stop()

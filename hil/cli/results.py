@@ -67,14 +67,16 @@ def estimate(
     from hil.formatting import origin
 
     choices = Choices(method is Method.ALS, paths, hold_out, slot_phase, chain_gains)
-    backend, rounds = load_rounds(source, index, from_samples)
-    fits = ((stored.index, refit(stored, choices)) for stored in rounds)
+    found = load_rounds(source, index, from_samples)
+    fits = ((stored.index, refit(stored, choices)) for stored in found.rounds)
     if as_json:
         results = [{"round": number, **result_data(result)} for number, result in fits]
-        print_json({"method": method, "backend": backend, "rounds": results})
+        about = {"method": method, "backend": found.backend, "simulated": found.simulated}
+        print_json(about | {"rounds": results})
         return
+    label = f": {origin(found.backend)}" if found.backend else ": SIMULATED" * bool(found.simulated)
     for number, result in fits:
-        say(f"{source}, round {number}" + (f": {origin(backend)}" if backend else ""))
+        say(f"{source}, round {number}{label}")
         print_result(result)
 
 

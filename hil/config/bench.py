@@ -18,7 +18,7 @@ from drivers.limits import Envelope
 from drivers.protocols import ENDS, End
 from drivers.radio.settings import RadioSounderSettings
 from drivers.radio.setup import RadioSetup
-from drivers.settings import Frequency, Settings, SwitchSettings
+from drivers.settings import FileName, Frequency, Settings, SwitchSettings
 from drivers.units import SPEED_OF_LIGHT, parse_quantity
 from estimator.geometry import grid
 from hil.config.end import EndSettings
@@ -51,7 +51,7 @@ class BenchSettings(Settings):
     """Shown in reports."""
     carrier: Carrier
     """The frequency on the air. Every `lambda` in the bench and its campaigns is its wavelength."""
-    calibration: str = "calibration"
+    calibration: FileName = "calibration"
     """A calibration file, or the folder that holds them, relative to the bench file."""
     matched_chains: bool = False
     """All cables and switch ports are alike. Otherwise, if not calibrated, they are fitted."""
@@ -95,6 +95,22 @@ class BenchSettings(Settings):
         return self
 
     @model_validator(mode="after")
+    def _each_port_is_named_once(self) -> Self:
+        places: dict[tuple[str, str], str] = {}
+        for end in ENDS:
+            tables = self.end(end)
+            host = str(tables.node.endpoint) if tables.node else ""
+            named = {f"{end}.node": host} | {
+                f"{end}.actuators[{index}].port": str(getattr(port, "port", ""))
+                for index, port in enumerate(tables.actuators)
+            }
+            for key, name in named.items():
+                first = places.setdefault((host, name.strip().lower()), key)
+                if name and first != key:
+                    raise ValueError(f'{key}: "{name}" is also {first}, and each needs its own')
+        return self
+
+    @model_validator(mode="after")
     def _defects_name_real_elements(self) -> Self:
         for end, defects in zip(ENDS, (self.sim.rx_defects, self.sim.tx_defects), strict=True):
             if (last := max(defects.elements, default=0)) >= self.counts[end]:
@@ -133,15 +149,6 @@ class Bench:
     def keeps_phase(self) -> bool:
         """Whether the sounder's phase holds from slot to slot."""
         return self.radio_setup is None or self.radio_setup.keeps_phase
-
-    @property
-    def switch_settling(self) -> tuple[float, float]:
-        """Seconds that the Rx's and the Tx's switch take, where driven between bursts."""
-        switches = (self.end(end).switch for end in ENDS)
-        rx, tx = (
-            switch.settle if isinstance(switch, SwitchSettings) else 0.0 for switch in switches
-        )
-        return rx, tx
 
     def end(self, end: End) -> EndSettings:
         return self.settings.end(end)
@@ -193,7 +200,10 @@ def load_bench(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
 
 def beside(source: Path, name: str) -> Path:
     """The file that `source` refers to by `name`, which may be written the Windows way."""
-    return source.parent / Path(name.replace("\\", "/")).expanduser()
+    path = Path(name.replace("\\", "/"))
+    with suppress(RuntimeError):  # No such user, so it is a name like any other.
+        path = path.expanduser()
+    return source.parent / path
 
 
 def _validate(table: Mapping[str, Any], source: Path) -> BenchSettings:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictInt, model_validator
+from pydantic import Field, StrictInt, model_validator
 
 from drivers.arrays import Floats
 from drivers.errors import LimitError
 from drivers.protocols import ENDS, End
-from drivers.settings import AS_LIST, Decibels, Duration, Length, Settings
+from drivers.settings import ANY_CASE, AS_LIST, Decibels, Duration, FileName, Length, Settings
 from estimator.estimation import MAX_PATHS
 from hil.config.bench import Bench, Carrier, beside, load_bench
 from hil.config.validation import apply_overrides, lookup, validate
@@ -25,7 +25,6 @@ MAX_ROUNDS = 1_000_000
 
 Slots = Annotated[StrictInt, Field(ge=0, le=MAX_PHASE_SLOTS)]
 Reach = Annotated[Length, Field(ge=0)]
-_ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 class ProtocolSettings(Settings):
@@ -39,15 +38,15 @@ class ProtocolSettings(Settings):
     """Slots with new shapes at both ends. They are kept out of the fit, and score it."""
     crossed_slots: Slots = 0
     """Check slots that pair a trained Rx shape with a trained Tx shape, to score Algorithm 1."""
-    shapes: Annotated[Literal["separable", "random", "sweep"], _ANY_CASE] = "separable"
+    shapes: Annotated[Literal["separable", "random", "sweep"], ANY_CASE] = "separable"
     """How training shapes are drawn. Algorithm 1 needs separable ones; sweep moves least."""
     range: Reach | None = None
     """The largest displacement of a drawn shape. All that the limits allow, if omitted."""
     shorten_motion: bool = True
     """Put drawn shapes in an order that shortens motion."""
-    rx_shapes: str | None = None
+    rx_shapes: FileName | None = None
     """A table of your own Rx shapes, measured in its order, in place of `rx_slots` drawn ones."""
-    tx_shapes: str | None = None
+    tx_shapes: FileName | None = None
     """The same for the Tx."""
     shape_unit: str | None = None
     """The unit of those tables, if they do not give it."""
@@ -80,9 +79,9 @@ class EstimationSettings(Settings):
 class OptimizeSettings(Settings):
     """Ending each round at its best shapes: `[optimize]`."""
 
-    objective: Annotated[Literal["none", "beamforming", "capacity"], _ANY_CASE] = "none"
+    objective: Annotated[Literal["none", "beamforming", "capacity"], ANY_CASE] = "none"
     """What to maximise. With one, the flat and the best shapes are both measured."""
-    surfaces: Annotated[Literal["both", "rx", "tx"], _ANY_CASE] = "both"
+    surfaces: Annotated[Literal["both", "rx", "tx"], ANY_CASE] = "both"
     """Which surfaces may morph."""
     snr: Decibels = Field(default=10.0, ge=-60, le=100)
     """For capacity: the mean SNR of one entry of the flat channel."""
@@ -102,7 +101,7 @@ class RecoverySettings(Settings):
 class CampaignSettings(Settings):
     """The top of a campaign file."""
 
-    bench: str
+    bench: FileName
     """The bench file, relative to this one."""
     name: str = ""
     """Shown in reports."""

@@ -1,6 +1,6 @@
 """From a table that a user typed to a settings model, or to one clear message."""
 
-import copy
+import reprlib
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -15,6 +15,8 @@ from hil.errors import InputError
 Model = TypeVar("Model", bound=Settings)
 
 _MOST_PROBLEMS = 5
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 80
 _EXPECTED = {
     "model_type": "a table",
     "dict_type": "a table",
@@ -46,9 +48,10 @@ def _describe(problem: ErrorDetails) -> str:
     if kind == "missing":
         message = "this key is missing"
     elif kind in _EXPECTED:
-        message = f"must be {_EXPECTED[kind]}, not {problem['input']!r}"
+        message = f"must be {_EXPECTED[kind]}, not {_SHORT.repr(problem['input'])}"
     elif problem["msg"].startswith("Input should"):
-        message = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r}"
+        must = problem["msg"].replace("Input should", "must")
+        message = f"{must}, not {_SHORT.repr(problem['input'])}"
     else:
         message = problem["msg"].removeprefix("Value error, ")
     return f"{key}: {message}" if key else message
@@ -68,7 +71,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
             raise InputError(f'--set {assignment}: write KEY=VALUE, as in "protocol.rx_slots=5"')
         try:
             (value,) = tomllib.loads(f"value = {text}").values()
-        except ValueError:
+        except (ValueError, RecursionError):
             value = text.strip()
         overrides[key.strip()] = value
     return overrides
@@ -76,17 +79,19 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 def apply_overrides(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `table` with these dotted keys set. A value of None removes its key."""
-    result = copy.deepcopy(dict(table))
+    result = dict(table)
     for dotted, value in overrides.items():
         inner = result
         *parents, last = dotted.split(".")
         for name in parents:
-            inner = inner.setdefault(_as_spelled(inner, name), {})
-            if not isinstance(inner, dict):
+            spelled = _as_spelled(inner, name)
+            if not isinstance(below := inner.get(spelled, {}), dict):
                 raise InputError(f'cannot set {dotted}: "{name}" is not a table')
+            inner[spelled] = dict(below)
+            inner = inner[spelled]
         inner.pop(_as_spelled(inner, last), None)
         if value is not None:
-            inner[last] = copy.deepcopy(value)
+            inner[last] = value
     return result
 
 

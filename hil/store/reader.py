@@ -3,6 +3,7 @@
 import itertools
 import json
 import sqlite3
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -117,7 +118,7 @@ class RunReader:
             start = rows[-1][0] + 1
 
     def finished_round(self, index: int) -> FinishedRound:
-        found = next(self.finished_rounds(index, index + 1), None)
+        found = next(self.finished_rounds(index, index + 1), None) if 0 <= index < 2**62 else None
         if found is None:
             done = self.rounds_done()
             have = f"rounds 0 to {done - 1} are" if done else "none is"
@@ -198,7 +199,8 @@ class RunReader:
         return dict(json.loads(self.query(sql, finished.attempt)[0][0]))
 
     def result(self, index: int) -> dict[str, Any] | None:
-        rows = self.query("SELECT detail FROM results WHERE round = ?", index)
+        sql = "SELECT detail FROM results WHERE round = ?"
+        rows = self.query(sql, self.finished_round(index).index)
         return json.loads(rows[0][0]) if rows else None
 
     def events(self, last: int = -1) -> list[Event]:
@@ -210,10 +212,16 @@ class RunReader:
         return dict(self.query("SELECT kind, count(*) FROM events GROUP BY kind"))
 
     def _has_writer(self) -> bool:
+        path = self.folder / schema.LOCK
         try:
-            with FileLock(self.folder / schema.LOCK, timeout=0.05):
-                return False
-        except Timeout:
-            return True
-        except OSError:  # A read-only copy.
-            return False
+            if sys.platform == "win32":
+                with FileLock(path, timeout=0.05):
+                    return False
+            import fcntl
+
+            # Shared and read-only, so that other users can ask, and readers do not see each other.
+            with path.open("rb") as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, Timeout | BlockingIOError)
+        return False

@@ -45,6 +45,12 @@ def refused(cli, sim_bench, *options):
             },
             "homing would tear the surface",
         ),
+        ({"tx.actuators": [ZABER | {"port": "USB:rx000001"}]}, "is also rx.actuators[0].port"),
+        ({"rx.node": "127.0.0.1:1", "tx.node": "tcp://localhost:1"}, "is also rx.node"),
+        ({"rx.radio.gain": 10**400}, "rx.radio.gain"),
+        ({"sim.snr": "1e308 dB"}, "sim.snr: must lie within"),
+        ({"rx.limits.speed": "1e-320 mm/s"}, "rx.limits.speed"),
+        ({"calibration": "x" * 300}, "calibration: this cannot be a file's name"),
         ({"tx.radio": None}, "tx.radio: this table is missing"),
         ({"tx.radio.gain": "40 dB"}, "tx.radio.max_gain"),
         ({"sounder.kind": "sonar"}, 'sounder: kind must be "radio" or "analyser"'),
@@ -70,6 +76,11 @@ def test_bench_file(cli, sim_bench, changes, message):
         (["rounds=true"], "rounds: must be a whole number"),
         (["seed=-1"], "seed"),
         (["bench=absent.toml"], "bench: there is no file"),
+        (["bench=~nobody-at-all/bench.toml"], "bench: there is no file"),
+        (["name=2026-01-01"], "name: must be text"),
+        (["notes" + ".a" * 2000 + "=1"], "notes: must be text"),
+        (["rounds=" + "[" * 2000], "rounds: must be a whole number"),
+        (["protocol.rx_shapes=near.csv", "protocol.range=1 mm"], "never scaled"),
         (["protocol.shapes=wavy"], "protocol.shapes: must be 'separable'"),
         (["protocol.rx_slots=1000000"], "protocol.rx_slots"),
         (["protocol.rx_slots=0", "protocol.tx_slots=0"], "cannot both be 0"),
@@ -88,6 +99,7 @@ def test_campaign_file(cli, sim_bench, assignments, message):
     save(sim_bench, bench={"sim.motion_log": "moves"})
     rows = [[f"e{n} (mm)" for n in range(16)], [0] * 16, [0, 0, 0, 11] + [0] * 12]
     (sim_bench.folder / "far.csv").write_text("\n".join(",".join(map(str, r)) for r in rows))
+    (sim_bench.folder / "near.csv").write_text(",".join(rows[0]) + "\n" + ",".join("2" * 16))
     error = refused(cli, sim_bench, *(word for a in assignments for word in ("--set", a)))
     assert "campaign.toml" in error
     assert message in error
@@ -99,6 +111,7 @@ def test_campaign_file(cli, sim_bench, assignments, message):
         (["--set", "rounds"], "KEY=VALUE"),
         (["--set", "rounds.more=1"], "not a table"),
         (["--backend", "simulated"], "use hardware, sim, emulated"),
+        (["--backend", ""], "it is empty"),
         (["--trace", "absent/trace.log"], "--trace"),
     ],
 )

@@ -100,7 +100,8 @@ def test_check_finds_a_dead_cable(cli, sim_bench):
 def test_move_and_park(cli, bench, backend):
     moved = cli("move", bench, "rx", "--element=2", "--to=-0.5λ", "--backend", backend, "--json")
     np.testing.assert_allclose(moved.json["read_back_m"], [0, 0, -5.3534e-3, 0], atol=1e-7)
-    assert cli("park", bench, "--backend", backend).out == "Parked rx and tx.\n"
+    parked = cli("park", bench, "--backend", backend).out
+    assert parked == f"Devices: SIMULATED ({backend} backend)\nParked rx and tx.\n"
 
 
 @pytest.mark.parametrize(
