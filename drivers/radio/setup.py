@@ -45,9 +45,7 @@ class RadioSetup:
                 'phase in that time; set clock_source and time_source to "external" at both ends, '
                 'or use driver = "gpio"'
             )
-        longest = max(len(sweep.states) for sweep in (*self._slot_sweeps, self.steady_sweep))
-        samples = self.pilot.header(LONG_CODE) + longest * self.pilot.cell
-        if samples / self.sounder.sample_rate > 0.8 * MAX_BURST_S:
+        if self.longest_burst / self.sounder.sample_rate > 0.8 * MAX_BURST_S:
             raise ValueError(
                 f"a burst would last more than {0.8 * MAX_BURST_S:g} s; lower sounder.repeats, "
                 "sounder.tones, sounder.guard or sounder.states_per_burst, or raise "
@@ -125,6 +123,12 @@ class RadioSetup:
         seconds = 0.02 if self.layout.slow else 0.002
         cells = math.ceil(seconds * self.sounder.sample_rate / self.pilot.cell)
         return self.layout.steady(self.layout.candidates[0], min(max(cells, 2), 1000))
+
+    @property
+    def longest_burst(self) -> int:
+        """No burst has more samples."""
+        sweeps = (*self._slot_sweeps, *self.layout.scouting, self.steady_sweep)
+        return self.pilot.header(LONG_CODE) + max(len(s.states) for s in sweeps) * self.pilot.cell
 
     @property
     def open_seconds(self) -> float:

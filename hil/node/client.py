@@ -33,7 +33,8 @@ def route_to(bench: Bench, end: End) -> Route:
         own_keys = keys.read_secret(beside(bench.source, node.secret_key), f"{where}.secret_key")
         node_key = keys.read_public(beside(bench.source, node.node_key), f"{where}.node_key")
     label = f"{end}.node at {node.endpoint}"
-    return Route(label, node.endpoint, node.timeout, wire.size_limit(bench), own_keys, node_key)
+    limits = wire.request_limit(bench), wire.reply_limit(bench)
+    return Route(label, node.endpoint, node.timeout, *limits, own_keys, node_key)
 
 
 class NodeClient:

@@ -39,7 +39,8 @@ class Route:
     label: str
     address: Address
     timeout_s: float
-    size_limit: int
+    request_limit: int
+    reply_limit: int
     own_keys: KeyPair | None = None
     node_key: bytes | None = None
 
@@ -75,7 +76,7 @@ class Line:
         self._last_id += 1
         request = {"session": self.session, "id": self._last_id, "call": call, "args": args}
         data = wire.encode(request | {"sim": sim})
-        if len(data) > self._route.size_limit:
+        if len(data) > self._route.request_limit:
             raise DeviceError(self._route.label, f"a request of {len(data)} bytes is too large")
         waited = absent = repeat_at = 0.0
         pause = _FIRST_REPEAT_S
@@ -107,7 +108,7 @@ class Line:
     def _new_socket(self) -> zmq.Socket[bytes]:
         route, socket = self._route, self._context.socket(zmq.DEALER)
         socket.linger, socket.ipv6 = 0, route.address.is_ipv6
-        socket.maxmsgsize = route.size_limit
+        socket.maxmsgsize = route.reply_limit
         socket.heartbeat_ivl, socket.heartbeat_timeout = 500, _DEAD_CONNECTION_MS
         socket.connect_timeout = socket.handshake_ivl = _DEAD_CONNECTION_MS
         if route.own_keys is not None and route.node_key is not None:

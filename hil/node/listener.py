@@ -9,11 +9,13 @@ from zmq.utils import z85
 
 from hil.config.node import Address
 from hil.errors import InputError
+from hil.node.intake import Intake
 from hil.node.keys import KeyPair
 
 _QUEUE = 32
 """Messages held for one peer, in each direction."""
 _CURVE_OVERHEAD = 64
+_FRAMES_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class Listener:
         socket.router_handover = socket.tcp_keepalive = 1
         if access.keys is not None:
             socket.curve_server, socket.curve_secretkey = True, access.keys.secret
+        # Room for a longest message and its repeat.
+        self._intake = Intake(socket, 2 * size_limit)
+        self._skipping = False
         try:
             socket.bind(str(access.address))
         except zmq.ZMQError as error:
@@ -63,6 +68,7 @@ class Listener:
                 "Give a free port and one of this host's IP addresses."
             ) from None
         self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._port = Address.parse(self.address).port
 
     def answer_doorbell(self) -> None:
         version, number, _, host, _, mechanism, *credentials = self.doorbell.recv_multipart()
@@ -75,13 +81,29 @@ class Listener:
         if not welcome:
             self._complain(f"Refused {host.decode(errors='replace')}: its key is not allowed.")
 
-    def receive(self) -> tuple[bytes, list[bytes]] | None:
-        """A peer's routing id and the frames that it sent. Never waits."""
-        with suppress(zmq.Again):
-            peer, *frames = self.socket.recv_multipart(zmq.NOBLOCK)
-            return peer, frames
+    def receive(self) -> tuple[bytes, bytes | None] | None:
+        """A peer's routing id and its message, or None for one of several frames. Never waits."""
+        if self._intake.enforce(self._port):
+            self._complain("Cut off a peer whose message does not end.")
+        # A few at a time, or millions of them would keep the watchdog from its turn.
+        for _ in range(_FRAMES_AT_ONCE):
+            if not self._skipping:
+                break
+            self._skipping = self.socket.recv(copy=False).more
+        if not self._skipping:
+            with suppress(zmq.Again):
+                peer, frame = self.socket.recv(zmq.NOBLOCK), self.socket.recv(copy=False)
+                self._intake.note_message(frame)
+                self._skipping = frame.more
+                return peer, None if frame.more else frame.bytes
         return None
 
     def send(self, peer: bytes, data: bytes) -> None:
         """Never waits: what a peer cannot take is dropped."""
         self.socket.send_multipart([peer, data])
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self._intake.close()
+        self.socket.close()
+        self.doorbell.close()

@@ -68,7 +68,7 @@ class Node:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.linger = 0
         try:
-            limit = wire.size_limit(site.bench)
+            limit = wire.request_limit(site.bench)
             self._listener = Listener(self._context, access, limit, self._complain)
         except BaseException:
             self._context.destroy()
@@ -123,10 +123,10 @@ class Node:
         self._ended.append(hold.session.name)
         self._worker.end_session(why)
 
-    def _take(self, peer: bytes, frames: list[bytes]) -> None:
+    def _take(self, peer: bytes, data: bytes | None) -> None:
         number = None
         try:
-            request = _read(frames)
+            request = _read(data)
             number = request.id
             self._handle(peer, request)
         except ERRORS as error:
@@ -197,8 +197,7 @@ class Node:
     def _shut_down(self, park: bool) -> None:
         brake = self._hold.session.brake if self._hold else Brake()
         brake.pull()
-        self._listener.socket.close()
-        self._listener.doorbell.close()
+        self._listener.close()
         try:
             service = self._worker.finish(_LAST_CALL_S)
         finally:
@@ -210,11 +209,11 @@ class Node:
         self._log("Shut down.")
 
 
-def _read(frames: list[bytes]) -> Request:
-    if len(frames) != 1:
+def _read(data: bytes | None) -> Request:
+    if data is None:
         raise wire.WireError("it is not a single frame")
     try:
-        return Request.model_validate(wire.decode(frames[0]))
+        return Request.model_validate(wire.decode(data))
     except ValidationError as error:
         raise wire.WireError(f"it is not a request: {first_problem(error)}") from None
 

@@ -35,12 +35,22 @@ class WireError(ValueError):
     """These bytes are not a message of this version."""
 
 
-def size_limit(bench: Bench) -> int:
-    """The largest message in bytes: a header, some small arrays and the longest burst."""
-    setup, samples = bench.radio_setup, 0
-    if setup is not None:
-        channels = max(len(radio.channels) for radio in setup.radios.values())
-        samples = channels * math.ceil(MAX_BURST_S * setup.sounder.sample_rate)
+def request_limit(bench: Bench) -> int:
+    """The largest request in bytes: a header, some small arrays and the bench's longest burst."""
+    setup = bench.radio_setup
+    return _size(0 if setup is None else setup.layout.tx.channels * setup.longest_burst)
+
+
+def reply_limit(bench: Bench) -> int:
+    """The same for a reply. A capture that searches for its burst is much the longer."""
+    setup = bench.radio_setup
+    if setup is None:
+        return _size(0)
+    channels = max(len(radio.channels) for radio in setup.radios.values())
+    return _size(channels * math.ceil(MAX_BURST_S * setup.sounder.sample_rate))
+
+
+def _size(samples: int) -> int:
     return 2 * MAX_HEADER_BYTES + samples * _TYPES["complex64"].itemsize
 
 

@@ -72,7 +72,7 @@ def test_two_node_processes_with_curve_equal_the_local_run(lab):
     ("ends", "changes"),
     [
         (["tx"], GAUGED),
-        (["rx"], FREE_RUNNING),
+        pytest.param(["rx"], FREE_RUNNING, marks=pytest.mark.slow),
         (["rx", "tx"], SLOW_SWITCHES),
         (["rx", "tx"], ANALYSER),
     ],
@@ -85,11 +85,8 @@ def test_other_benches_equal_the_local_run(lab, ends, changes):
 
 
 @posix
-@pytest.mark.parametrize(
-    "changes",
-    [SLOW_SWITCHES, pytest.param(ANALYSER, marks=pytest.mark.slow)],
-    ids=["radios", "analyser"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [SLOW_SWITCHES, ANALYSER], ids=["radios", "analyser"])
 def test_emulated_nodes_measure_the_same_channel(lab, changes):
     lab.changes |= changes | {"sim.snr": "50 dB", "sim.speedup": 10, "sim.radio": {}}
     run = lab.run(both_nodes(lab, "emulated"), backend="emulated")

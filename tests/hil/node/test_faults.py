@@ -81,6 +81,7 @@ def test_a_node_is_killed_in_mid_run(lab):
     disturbed_run(lab, "kill", "tx", "sim", slots=3, replies=12, rounds=1)
 
 
+@pytest.mark.slow
 def test_the_link_is_cut_in_mid_run(lab):
     disturbed_run(lab, "cut", "rx", "sim", slots=2, replies=5, rounds=1)
 
@@ -114,6 +115,7 @@ def test_lost_replies_change_nothing(lab):
     assert_same_data(run, lab.run())
 
 
+@pytest.mark.slow
 def test_resume_gets_through_right_after_the_controller_is_killed(lab):
     node = lab.node_thread("tx")
     keys = {**SHORT, "bench": lab.bench_file({"tx.node": node.address}).name}

@@ -1,6 +1,8 @@
 """What one real node process refuses, and that it lives on."""
 
 import secrets
+import socket
+import sys
 from contextlib import ExitStack
 
 import numpy as np
@@ -11,10 +13,11 @@ from hypothesis import strategies as st
 
 import hil
 from drivers.errors import DeviceError, LimitError
+from hil.config.node import Address
 from hil.node import wire
 from hil.node.calls import CALLS
 from hil.rig import open_rig
-from tests.hil.node.hosts import Lab, address_of, do, exchange, finish_move
+from tests.hil.node.hosts import Lab, address_of, do, exchange, finish_move, wait_for
 from tests.hil.node.test_wire import MALFORMED, VALUES
 
 STROKE = 3e-3
@@ -103,12 +106,47 @@ def test_an_oversized_message_costs_its_sender_the_connection(lab):
     peer = lab.peer(lab.address, "tx")
     dropped = lab.running.enter_context(peer.get_monitor_socket(zmq.EVENT_DISCONNECTED))
     assert exchange(peer, b"")["failure"]
-    peer.send(bytes(wire.size_limit(lab.bench()) + 1000))
+    peer.send(bytes(wire.request_limit(lab.bench()) + 1000))
     assert dropped.poll(60_000)
     assert not peer.poll(0)
     assert (
         "not a fim-hil message" in exchange(lab.peer(lab.address, "tx"), b"")["failure"]["problem"]
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a connection's bytes")
+@pytest.mark.parametrize("part", [b"", bytes(255)], ids=["empty parts", "full parts"])
+def test_a_message_that_never_ends_costs_its_sender_the_connection(lab, part):
+    node = lab.node_thread("tx")
+    line = lab.hold("tx", node.address)
+    # libzmq sends no part of a message before its last, so this peer speaks ZMTP 3.0 itself.
+    greeting = b"\xff" + bytes(8) + b"\x7f\x03\x00" + b"NULL".ljust(52, b"\0")
+    ready = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER"
+    parts = (bytes([1, len(part)]) + part) * (100_000 // (2 + len(part)))
+
+    def send_parts(peer):
+        for _ in range(3 * wire.request_limit(lab.bench()) // len(parts)):
+            peer.sendall(parts)
+        while peer.recv(1000):
+            pass
+        raise ConnectionResetError
+
+    with socket.create_connection(("127.0.0.1", Address.parse(node.address).port), 60) as peer:
+        peer.sendall(greeting + bytes([4, len(ready)]) + ready)
+        with pytest.raises(ConnectionError):
+            send_parts(peer)
+    wait_for(lambda: "message does not end" in node.log())
+    assert do(line, "notes") == []
+
+
+def test_whole_messages_may_add_up_to_any_size(lab):
+    peer = lab.peer(lab.address, "tx")
+    dropped = lab.running.enter_context(peer.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+    for _ in range(8):
+        assert exchange(peer, bytes(wire.request_limit(lab.bench())))["failure"]
+    assert "single frame" in exchange(peer, *[b""] * 5000)["failure"]["problem"]
+    assert "not a fim-hil" in exchange(peer, b"")["failure"]["problem"]
+    assert not dropped.poll(0)
 
 
 def test_random_bytes_and_calls_break_nothing(lab, line):

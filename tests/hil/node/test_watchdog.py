@@ -144,6 +144,7 @@ def test_a_new_hold_does_not_clear_the_duty_cycle(lab):
     assert moves[1] == moves[0] > 0
 
 
+@pytest.mark.slow
 def test_heartbeats_outlast_a_busy_controller_and_sigterm_parks(lab):
     node = lab.node_process("tx", prelude=TELL_OF_SILENCE)
     table = lab.curve("tx", address_of(node))
