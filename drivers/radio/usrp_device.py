@@ -22,6 +22,8 @@ class GpioStep(NamedTuple):
     bank: str
     levels: int
     mask: int
+    timed: bool
+    """A burst's first step only has to be early, so it need not take a place in the queue."""
 
 
 class UsrpDevice:
@@ -106,7 +108,7 @@ class UsrpDevice:
         self.now()
         with self.doing("switching by GPIO"):
             for step in steps:
-                with self.at(step.at_s):
+                with self.at(step.at_s if step.timed else None):
                     self.usrp.set_gpio_attr(step.bank, "OUT", step.levels, step.mask)
                 due = step.at_s - _TRANSIT_S
                 if self.latest() >= due and self.now() >= due:
@@ -114,7 +116,7 @@ class UsrpDevice:
                         self.name,
                         "a switch step was ordered too late",
                         "Raise sounder.lead_time. If that does not help, the command queue is "
-                        "full: lower sounder.states_per_burst (8 suits a B2xx).",
+                        "full: lower sounder.states_per_burst (to 3 on a B2xx).",
                     )
                     return
 

@@ -184,7 +184,11 @@ class UsrpEnd:
             return []
         return [
             GpioStep(
-                (start + sample) / self._rate_hz, switch.bank, switch.levels(state), switch.mask
+                (start + sample) / self._rate_hz,
+                switch.bank,
+                switch.levels(state),
+                switch.mask,
+                timed=index > 0,
             )
-            for sample, state in steps.tolist()
+            for index, (sample, state) in enumerate(steps.tolist())
         ]

@@ -95,7 +95,7 @@ def test_a_measurement_without_samples_is_refused(tmp_path):
         write_slot(tmp_path, "other", replace(measurement, raw=None), "")
 
 
-@pytest.mark.parametrize("name", ["b210", "x310"])
+@pytest.mark.parametrize("name", [pytest.param("b210", marks=pytest.mark.slow), "x310"])
 def test_the_documented_benches_keep_and_reprocess_samples(sim_bench, tmp_path, name):
     bench = hil.load_bench(Path(__file__).parents[2] / "docs" / "benches" / f"{name}.toml")
     slots = {"rx_slots": 3, "tx_slots": 3, "check_slots": 0, "crossed_slots": 0}

@@ -157,13 +157,8 @@ def test_check_reports_lock_rate_and_frequency(sim_bench):
     assert all("locked, 7.69230769 MS/s at 3.5 GHz" in device.state for device in radios)
 
 
-@pytest.mark.parametrize(("name", "queue"), [("b210", 8), ("x310", 80)])
-def test_the_documented_benches_run(sim_bench, monkeypatch, tmp_path, name, queue):
-    def limit_queues(rig):
-        for usrp in virtual_usrps(rig).values():
-            usrp.gpio.depth = queue
-
-    spy_on_rig(monkeypatch, limit_queues)
+@pytest.mark.parametrize("name", ["b210", "x310"])
+def test_the_documented_benches_run(sim_bench, tmp_path, name):
     bench = hil.load_bench(BENCHES / f"{name}.toml", QUICK)
     short = {"protocol.rx_slots": 6, "protocol.tx_slots": 6, "protocol.crossed_slots": 0}
     campaign = hil.load_campaign(sim_bench.folder / "campaign.toml", short, bench)

@@ -197,12 +197,11 @@ def test_a_fault_fails_its_slot_and_not_the_next(usrp_bench, clocks, fault, mess
 
 
 def test_more_steps_than_the_queue_holds_are_refused_with_the_cure(usrp_bench):
-    bench = usrp_bench(make_setup(channels=(2, 1)))
-    bench.virtual["rx"].gpio.depth = 8
+    bench = usrp_bench(with_radios(make_setup(channels=(2, 1)), ["rx"], args="type=b200,name=rx"))
     with pytest.raises(CaptureError, match="states_per_burst"):
         bench.open().begin_round(CARRIER)
     setup = bench.emulation.settings
-    bench.open(replace(setup, sounder=setup.sounder.model_copy(update={"states_per_burst": 8})))
+    bench.open(replace(setup, sounder=setup.sounder.model_copy(update={"states_per_burst": 3})))
     bench.sounder.begin_round(CARRIER)
     assert error_db(bench, bench.sounder.sound()) < -17
 

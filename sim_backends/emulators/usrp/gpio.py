@@ -8,14 +8,18 @@ from drivers.protocols import End
 from sim_backends.emulators.usrp.ether import Ether
 
 _UNDRIVEN = -1
+_RFNOC_DEPTH = 80
+"""Such a radio's 512 words hold about this many timed writes."""
+_B2XX_DEPTH = 2
+"""UHD waits once three writes lack their answer, which the FPGA gives when it has run them."""
 
 
 class Gpio:
     """Commands run in order, a late one at once, and a full queue holds up the host."""
 
     def __init__(self, ether: Ether, ends: tuple[End, ...]) -> None:
-        self.depth = 80
-        """An RFNoC radio's 512 words hold about this many timed writes."""
+        kind = ether.setup.radios[ends[0]].address.get("type")
+        self.depth = _B2XX_DEPTH if kind == "b200" else _RFNOC_DEPTH
         self._ether, self._clock_end = ether, ends[0]
         self._switches = {end: switch for end in ends if (switch := ether.setup.gpio(end))}
         self.banks = sorted({switch.bank for switch in self._switches.values()})
