@@ -16,7 +16,7 @@ from drivers.actuators import grbl_codec as codec
 from drivers.actuators.grbl import GrblSettings
 from drivers.actuators.grbl_codec import Ack, Garbled, Status
 from drivers.actuators.grbl_link import CHECK_BOARD, GrblLink
-from drivers.actuators.grbl_setup import read_setup
+from drivers.actuators.grbl_setup import WITHOUT_SWITCHES, read_setup
 from drivers.actuators.line import SerialLine
 from drivers.arrays import Floats
 from drivers.errors import DeviceError, LinkError, MotionError
@@ -96,6 +96,9 @@ class GrblBoard:
     @_recoverable_with_switches
     def start_home(self, speed: float) -> None:
         self._homed = False
+        if (top_speed := self._setup.top_speed) < speed * 1e3 - 1e-6:
+            note = "%s: $110 and on hold it to %g mm/min, below the bench's %g; moves take longer"
+            log.warning(note, self._label, top_speed * 60, speed * 60e3)
         in_alarm = self._halt().mode == "Alarm"
         if self._setup.has_switches:
             self._limit_homing_rates(speed)
@@ -135,9 +138,7 @@ class GrblBoard:
         distances = np.abs(target - origin)
         if not distances.any():
             return
-        # The feed is the speed along the line through all axes.
-        minutes = max(duration, distances.max() / (speed * 1e3)) / 60
-        feed = max(float(np.linalg.norm(distances)) / minutes, codec.SLOWEST_FEED)
+        feed = max(self._setup.feed(distances, speed * 1e3, duration), codec.SLOWEST_FEED)
         self._origin, self._target = origin, target
         self._require(codec.jog(self._settings.letters, target, feed))
 
@@ -316,4 +317,5 @@ class GrblBoard:
             problem = "the board has restarted with a limit switch closed"
         else:
             problem = f"{codec.ALARMS.get(alarm or 0, 'the board is in alarm')} (ALARM:{alarm})"
-        raise MotionError(self._label, problem, _INSPECT, axis)
+        cure = f"{_INSPECT} {WITHOUT_SWITCHES}" if alarm == codec.NO_SWITCH else _INSPECT
+        raise MotionError(self._label, problem, cure, axis)

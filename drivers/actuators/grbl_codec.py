@@ -17,6 +17,7 @@ ABANDON_LINE = b"@\n"
 SLOWEST_FEED = 1.0
 """In mm/min. The firmware silently speeds a slower move up to this."""
 
+NO_SWITCH = 9
 NEEDS_HOMING = 11
 """The alarm that follows any start of a grblHAL board with a homing lock."""
 LIMIT_ALARMS = (1, 2)

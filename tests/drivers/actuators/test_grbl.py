@@ -1,6 +1,7 @@
 """The Grbl driver, and the emulator against what real grblHAL firmware answered."""
 
 import logging
+import re
 
 import numpy as np
 import pytest
@@ -108,6 +109,23 @@ def test_a_move_is_one_jog_with_no_exponent():
         bench.ready().move(np.array([0, 3e-3, 4e-3]))
         assert b"$J=G21G90G53X-21.0000Y-22.0000Z-25.0000F37" in bench.sent()
         assert b"\r" not in bench.sent()
+
+
+@pytest.mark.parametrize(("rate", "acceleration"), [(500, 10), (100, 10), (500, 1), (9000, 900)])
+def test_boards_arrive_together_within_their_own_rate_and_acceleration(rate, acceleration, caplog):
+    with emulated(table("grbl", [0]), table("grbl", [1])) as bench:
+        for port in bench.ports:
+            port.emulator.values |= {110: rate, 120: acceleration}
+        bench.ready().move(np.array([10e-3, 1e-3]))
+        feeds = [float(feed) for feed in re.findall(rb"F([\d.]+)", bench.sent())[-2:]]
+
+    def firmware_seconds(way, feed):
+        speed = min(feed / 60, rate / 60, (acceleration * way) ** 0.5)
+        return way / speed + speed / acceleration
+
+    fastest = firmware_seconds(10, SPEED * 60e3)
+    assert list(map(firmware_seconds, (10, 1), feeds)) == pytest.approx([fastest] * 2, rel=1e-3)
+    assert ("$110" in caplog.text) == (rate < SPEED * 60e3)
 
 
 @both
@@ -221,7 +239,7 @@ def test_the_hold_button_ends_the_move_for_good(kind):
 def test_homing_that_finds_no_switch(kind):
     with one_port(kind) as bench:
         bench.emulator.switches_work = False
-        with pytest.raises(MotionError, match="no limit switch") as error:
+        with pytest.raises(MotionError, match=r"no limit switch.*homing = false") as error:
             bench.ready()
         assert_names(error, bench, "elements 2, 1, 0")
         assert not bench.surface.is_homed()
@@ -250,7 +268,11 @@ def test_reports_in_inches_or_in_the_work_frame(kind, values):
 
 @pytest.mark.parametrize(
     ("values", "cure"),
-    [({22: 0}, "homing = false"), ({44: 7}, r"\$44=11"), ({376: 7, 701: 1}, r"\$376=0")],
+    [
+        ({22: 0}, r'\$22=1, \$44=11.*homing = false and rest = "0 mm"'),
+        ({44: 7}, r"\$44=11"),
+        ({376: 7, 701: 1}, r"\$376=0"),
+    ],
 )
 def test_connecting_checks_the_boards_settings(values, cure):
     with one_port("grblhal") as bench:
