@@ -19,10 +19,12 @@ from sim_backends.settings import SimSettings
 from sim_backends.world import Mount, World
 
 CARRIER_HZ, RATE_HZ, SLOTS = 5.8e9, 10e6, 23
-CASES = [(channels, shared) for shared in (True, False) for channels in (1, 2, 4)] + [(16, True)]
+REPEATS = RadioSounderSettings().repeats
+CASES = [(channels, shared, REPEATS) for shared in (True, False) for channels in (1, 2, 4, 16)]
+CASES += [(16, shared, 32) for shared in (True, False)]
 
 
-def make_sounder(channels, shared):
+def make_sounder(channels, shared, repeats):
     source = "external" if shared else "internal"
     radios = {
         end: UsrpSettings(
@@ -34,7 +36,7 @@ def make_sounder(channels, shared):
         for end, count in (("rx", channels), ("tx", 1))
     }
     switches = dict.fromkeys(radios, GpioSwitchSettings(pins=(0, 1, 2, 3, 4)))
-    settings = RadioSounderSettings(sample_rate=RATE_HZ, reference_path=shared)
+    settings = RadioSounderSettings(sample_rate=RATE_HZ, reference_path=shared, repeats=repeats)
     setup = RadioSetup(settings, radios, switches, dict.fromkeys(radios, 16))
     flaws = {"timing_offset": 1.2e-6, "phase_drift": 0.1, "dc_offset": 0.05}
     sim = SimSettings(radio=flaws | {"frequency_offset": 0.0 if shared else 9e3})
@@ -53,8 +55,8 @@ def least_cpu_seconds(work, runs):
     return min(seconds)
 
 
-def row(channels, shared):
-    sounder = make_sounder(channels, shared)
+def row(channels, shared, repeats):
+    sounder = make_sounder(channels, shared, repeats)
 
     def measure_round():
         sounder.begin_round(CARRIER_HZ)
@@ -71,14 +73,15 @@ def row(channels, shared):
     processing = least_cpu_seconds(process_afresh, 200)
     clocks = "shared, with the cable" if shared else "free-running"
     return (
-        f"| {channels} | {clocks} | {lasting * 1e3:.2f} | {processing * 1e3:.2f} "
+        f"| {channels} | {clocks} | {repeats} | {lasting * 1e3:.2f} | {processing * 1e3:.2f} "
         f"| {processing / lasting:.2f} | {least_cpu_seconds(measure_round, 7):.3f} |"
     )
 
 
 def main():
-    print("| Rx channels | Clocks | Samples last (ms) | Processing (ms) | Ratio | Round (s) |")
-    print("|--:|---|--:|--:|--:|--:|")
+    times = "Samples last (ms) | Processing (ms) | Ratio | Round (s)"
+    print(f"| Rx channels | Clocks | Repeats | {times} |")
+    print("|--:|---|--:|--:|--:|--:|--:|")
     with threadpool_limits(1):
         for case in CASES:
             print(row(*case))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,48 +35,45 @@ class Cells:
 
 def demodulate(pilot: Pilot, shots: Sequence[Shot], frequency: float) -> Cells:
     """`frequency` is the offset to remove, in cycles per sample."""
-    length, repeats, skip = pilot.length, pilot.repeats, pilot.guard // 2
+    length, repeats, tones, skip = pilot.length, pilot.repeats, pilot.tones, pilot.guard // 2
     channels, counts = len(shots[0].samples), [len(shot.sweep.states) for shot in shots]
-    windows = np.empty((channels, sum(counts), pilot.window), np.complex64)
-    preambles = np.empty((channels, len(shots), SLOT_CODE, length), np.complex64)
-    firsts, filled = [round(shot.origin) for shot in shots], 0
-    for index, (shot, first, count) in enumerate(zip(shots, firsts, counts, strict=True)):
-        body = first + pilot.header()
-        preambles[:, index] = shot.samples[:, first + pilot.guard : body].reshape(
-            channels, -1, length
-        )
+    filters, signs, head_filter = _filters(pilot, frequency)
+    # Repeats come first, so that what is done across them runs over long stretches of memory.
+    windows = np.empty((repeats, channels, sum(counts), length), np.complex64)
+    heads = np.empty((channels, len(shots), length), np.complex64)
+    times, begins = np.empty(sum(counts)), np.empty(len(shots))
+    filled = 0
+    for index, (shot, count) in enumerate(zip(shots, counts, strict=True)):
+        first = round(shot.origin)
+        body, these = first + pilot.header(), slice(filled, filled + count)
+        preamble = shot.samples[:, first + pilot.guard : body]
+        heads[:, index] = signs @ preamble.reshape(channels, -1, length)
         cells = shot.samples[:, body : body + count * pilot.cell].reshape(channels, count, -1)
-        windows[:, filled : filled + count] = cells[:, :, skip : skip + pilot.window]
+        kept = cells[:, :, skip : skip + pilot.window].reshape(channels, count, repeats, length)
+        windows[:, :, these] = kept.transpose(2, 0, 1, 3)
+        begins[index] = begin = shot.start - shots[0].start + first
+        times[these] = begin + pilot.header() + skip + pilot.cell * np.arange(count)
         filled += count
 
-    burst = np.repeat(np.arange(len(shots)), counts)
-    begins = np.array([shot.start - shots[0].start for shot in shots]) + firsts
-    within = np.arange(len(burst)) - (np.cumsum(counts) - counts)[burst]
-    times = begins[burst] + (pilot.header() + skip) + within * float(pilot.cell)
-    advances = pilot.advance(np.array([shot.origin for shot in shots]) - firsts)
-
-    def turn(samples: Floats | Ints) -> Complexes:
-        return np.asarray(np.exp(-2j * np.pi * frequency * samples))
-
-    matched = pilot.matched_filter(skip, frequency)
-    symbols = (windows.reshape(-1, length) @ matched).reshape(channels, -1, repeats, pilot.tones)
-    signs = (code(SLOT_CODE) * turn(np.arange(SLOT_CODE) * length) / SLOT_CODE).astype(np.complex64)
     if frequency:
         # A DC offset is orthogonal to the tones only as long as they are on their bins.
-        offset = windows.mean(axis=(1, 2))
-        symbols -= np.outer(offset, matched.sum(axis=0))[:, None, None]
-        symbols *= turn(np.arange(repeats) * length).astype(np.complex64)[:, None]
-        preambles -= offset[:, None, None, None]
-    means = np.full(repeats, 1 / repeats, np.complex64) @ symbols
-    symbols -= means[:, :, None]
-    narrowband = symbols.reshape(-1, pilot.tones) @ advances[0].astype(np.complex64)
-    freedom = pilot.tones * repeats * (repeats - 1)
-    heads = (signs @ preambles) @ pilot.matched_filter(0, frequency)
+        rows = windows.reshape(repeats, channels, -1)
+        offset = (rows @ _averager(filled * length)).sum(axis=0)[:, None] / np.float32(repeats)
+        rows -= offset
+        heads -= signs.sum() * offset[:, None]
+    symbols = (windows.reshape(repeats, -1, length) @ filters).reshape(repeats, -1)
+    means = _averager(repeats) @ symbols
+    symbols -= means
+
+    burst = np.repeat(np.arange(len(shots)), counts)
+    advances = pilot.advance(np.array([shot.origin - round(shot.origin) for shot in shots]))
+    narrowband = symbols.reshape(-1, tones) @ advances[0].astype(np.complex64)
+    freedom = tones * repeats * (repeats - 1)
     return Cells(
-        spectra=means * (advances[burst] * turn(times)[:, None]),
-        noise=_energy(symbols.reshape(channels, len(burst), -1)) / freedom,
-        unsteadiness=_energy(narrowband.reshape(channels, len(burst), -1)) / freedom,
-        preambles=heads * (advances * turn(begins + pilot.guard)[:, None]),
+        spectra=means.reshape(channels, -1, tones) * (advances[burst] * _turn(frequency, times)),
+        noise=_energy(symbols.reshape(repeats, channels, filled, tones)) / freedom,
+        unsteadiness=_energy(narrowband.reshape(repeats, channels, filled, 1)) / freedom,
+        preambles=heads @ head_filter * (advances * _turn(frequency, begins + pilot.guard)),
         states=np.concatenate([shot.sweep.states for shot in shots]),
         reference=np.concatenate([shot.sweep.reference for shot in shots]),
         burst=burst,
@@ -85,10 +83,33 @@ def demodulate(pilot: Pilot, shots: Sequence[Shot], frequency: float) -> Cells:
 
 def power(values: Complexes) -> Floats:
     """The mean square over the last axis."""
+    if values.ndim == 1:
+        return np.asarray(np.vdot(values, values).real / len(values))
     parts = np.ascontiguousarray(values).view(np.float64)
     return np.asarray(np.einsum("...i,...i->...", parts, parts) / values.shape[-1])
 
 
+@lru_cache(maxsize=4)
+def _filters(pilot: Pilot, frequency: float) -> tuple[Samples, Samples, Samples]:
+    """For a cell [repeat, sample, tone], for the code [symbol] and for its sum [sample, tone]."""
+    turns = _turn(frequency, np.arange(max(pilot.repeats, SLOT_CODE)) * pilot.length)
+    cell = pilot.matched_filter(pilot.guard // 2, frequency) * turns[: pilot.repeats, None]
+    signs = code(SLOT_CODE) * turns[:SLOT_CODE, 0] / SLOT_CODE
+    return cell.astype(np.complex64), signs.astype(np.complex64), pilot.matched_filter(0, frequency)
+
+
+def _turn(frequency: float, times: Floats | Ints) -> Complexes:
+    """[time, 1]: the factors that undo a frequency offset."""
+    return np.asarray(np.exp(-2j * np.pi * frequency * times)[:, None])
+
+
+def _averager(count: int) -> Samples:
+    """A product with this is several times as fast as `mean`."""
+    return np.full(count, 1 / count, np.complex64)
+
+
 def _energy(values: Samples) -> Floats:
+    """[channel, cell], of values [repeat, channel, cell, tone]."""
     parts = values.view(np.float32)
-    return np.asarray(np.einsum("...i,...i->...", parts, parts), dtype=float)
+    squares = np.einsum("r...,r...->...", parts, parts)
+    return np.asarray(squares @ np.ones(parts.shape[-1], np.float32), dtype=float)
