@@ -90,7 +90,7 @@ def fit_drift(leftovers: Sequence[Leftover], pull: Floats, moves: int) -> tuple[
         energy, freedom = energy + rest @ rest, freedom + len(rest) - part.basis.shape[1]
     inverse = np.linalg.inv(gram + 1e-6 * np.eye(moves + 2))
     found = inverse @ moment
-    variance = max(energy - found @ moment, 0.0) / max(freedom, 1)
+    variance = max(float(energy - found @ moment), 0.0) / max(freedom, 1)
     seen = np.unique(np.concatenate([part.moves for part in leftovers]))
     covariance = inverse[np.ix_(seen, seen)]
     spread = np.diag(covariance).mean() - covariance.mean()
