@@ -124,7 +124,7 @@ def simulated_tables(draws: int) -> Iterator[str]:
         line, coverage = simulated_row(name, count, **options)
         yield line
         shares = [f"{share:.1%}" for share in coverage]
-        if options.get("slot_phase"):
+        if options.get("slot_phase") or options.get("chain_degrees") == 360:
             shares[0] = shares[2] = "no true phase"
         intervals.append(row([name, f"{options.get('snr_db', 10)} dB", *shares]))
     yield ""

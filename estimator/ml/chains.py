@@ -20,6 +20,7 @@ from estimator.ml.search import Search, project
 ROUGHLY_CALIBRATED = np.array([[0.3, 0.4], [0.3, 0.4]])  # [end, (nepers, radians)]
 UNCALIBRATED = np.array([[0.5, UNKNOWN_PHASE], [0.5, UNKNOWN_PHASE]])
 
+STARTS = 6
 _AZIMUTHS = 36
 _TURNED_PATHS = 5  # the azimuth is settled by the time this many paths are known
 
@@ -52,12 +53,14 @@ def centred(state: State) -> State:
     return State(gains, state.directions, phases, chains)
 
 
-def blind_start(problem: Problem, search: Search, slot_phase: bool, first: int, most: int) -> Fit:
+def blind_start(problem: Problem, search: Search, slot_phase: bool, start: int, most: int) -> Fit:
     """The strongest few paths, at most `most`, with no knowledge of the chains.
 
-    The end `first` is looked at first; the two choices often start from different paths.
+    Each `start` below `STARTS` looks from another end first, or guesses other azimuths.
     """
-    fit = refine(Fit(problem, _strongest_path(problem, slot_phase, first)), steps=2)
+    fit = refine(
+        Fit(problem, _strongest_path(problem, slot_phase, ENDS[start % 2], 2.4 * start)), steps=2
+    )
     for count in range(2, min(most, _TURNED_PATHS) + 1):
         fit = grow(fit, search, 1, count, steps=8)
         if len(fit.state) < count:
@@ -133,7 +136,7 @@ def _climb(surface: End, seen: Complexes, directions: Floats) -> tuple[Floats, F
     return directions, np.abs(match) ** 2
 
 
-def _strongest_path(problem: Problem, slot_phase: bool, first: int) -> State:
+def _strongest_path(problem: Problem, slot_phase: bool, first: int, azimuth: float) -> State:
     """One path with its chains and slot phases, by looking from each end in turn."""
     layout, data = problem.layout, problem.data
     directions, chains = np.empty((2, 3)), [np.zeros(0, dtype=complex)] * 2
@@ -142,8 +145,9 @@ def _strongest_path(problem: Problem, slot_phase: bool, first: int) -> State:
     for end in (first, 1 - first) * 2:
         surface = layout.ends[end]
         height, pattern = _height_and_pattern(surface, seen)
-        directions[end] = np.sqrt(1 - height**2), 0.0, height
-        chains[end] = 1j * (np.angle(pattern) - directions[end, 0] * surface.positions[0, :, 0])
+        across = np.sqrt(1 - height**2) * np.array([np.cos(azimuth), np.sin(azimuth)])
+        directions[end] = *across, height
+        chains[end] = 1j * (np.angle(pattern) - surface.positions[0, :, :2] @ across)
         waves[end] = surface.steering(directions[end, None]) * np.exp(chains[end])[:, None]
         seen = facing(data, 1 - end) @ waves[end].conj()
     by_slot = (waves[RX].conj() * (data @ waves[TX].conj())).sum(axis=(1, 2))

@@ -83,16 +83,19 @@ def _best_start(fit: Fit, search: Search, paths: int, noise: float | None) -> Fi
     calibrated = not _uncalibrated(fit)
     if not calibrated:
         fit = Fit(blind, fit.state)
-    for first in ENDS:
-        if calibrated and _reaches_noise(fit, noise):
+    for start in range(chains.STARTS):
+        if calibrated and (start == len(ENDS) or _reaches_noise(fit, noise)):
             break
-        other = chains.blind_start(blind, search, fit.state.phases is not None, first, paths)
+        other = chains.blind_start(blind, search, fit.state.phases is not None, start, paths)
         other = grow(other, search, 1, paths, steps=15)
         # Azimuths that the calibration gives are given up only for a clearly better fit.
         extra = len(other.state) - len(fit.state) + calibrated
-        if other.lead_over(fit) > extra * search.threshold(paths):
+        lead = other.lead_over(fit)
+        if lead > extra * search.threshold(paths):
             fit, calibrated = other, False
-        if not calibrated and _reaches_noise(fit, noise):
+        # With more paths than a start holds, the noise is out of reach: two that agree must do.
+        agreed = start > 1 and abs(lead) < 3 and len(fit.state) == _TRIAL_PATHS
+        if not calibrated and (agreed or _reaches_noise(fit, noise)):
             break
     return fit
 
