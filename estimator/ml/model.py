@@ -189,8 +189,9 @@ class Model:
     def _with_nuisance(self, normal: Floats) -> Floats:
         """Border the paths' normal matrix. A nuisance term scales one slot, row or column."""
         state, paths = self.state, len(self.state)
-        matrices = self.matrices()
-        power = matrices.real**2 + matrices.imag**2
+        conjugate = self.matrices()
+        np.conjugate(conjugate, out=conjugate)
+        power = np.abs(conjugate) ** 2
         vectors = [self._vectors(end, slice(None)) for end in ENDS]
         factors = np.repeat([1, 1j], [paths, 5 * paths])
         fits_chains = state.log_chains is not None
@@ -199,7 +200,7 @@ class Model:
         own, slots = slice(6 * paths), slice(6 * paths, state.chain_start)
         start, spans = state.chain_start, []
         for end in ENDS if fits_chains else (RX,):
-            seen = facing(matrices.conj(), end) @ vectors[1 - end]
+            seen = facing(conjugate, end) @ vectors[1 - end]
             # [slot, element, 6L]: each row of the model against each path parameter's derivative.
             overlap = vectors[end].take(_columns(paths)[end], axis=2)
             overlap *= seen.take(_columns(paths)[1 - end], axis=2)
