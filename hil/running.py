@@ -70,7 +70,11 @@ def run_campaign(
         create_run(folder, meta, plan_rounds(campaign, calibration))
         store, writer = RunReader(folder), recording.enter_context(open_writer(folder))
         journal = recording.enter_context(_recording(store, writer, setup, listener))
-        _log(journal, "start", f"Started on the {name} backend.")
+        # A mistyped calibration folder looks like one that is not there yet, so say which it is.
+        applied = (
+            f"the calibration of {calibration.date:%Y-%m-%d}" if calibration else "no calibration"
+        )
+        _log(journal, "start", f"Started on the {name} backend, with {applied}.")
         for warning in [*warnings, *rig.source.notes, *_disk_warnings(folder, summary)]:
             _log(journal, "warning", warning)
         _measure(rig, store, journal, setup, False)

@@ -1,6 +1,6 @@
 """Fitting a run or a sounding file again, with the user's own choices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,7 +69,24 @@ def load_rounds(path: Path, index: int | None, from_samples: bool) -> Source:
     return Source(_from_file(path, training, check, flags, index), None, flags.simulated)
 
 
-def refit(stored: StoredRound, choices: Choices) -> RoundResult:
+def refit_all(rounds: Iterable[StoredRound], choices: Choices) -> Iterator[tuple[int, RoundResult]]:
+    """A round that cannot be fitted gets a note. It is an error only if none can be."""
+    held, refusals, any_fitted = [], [], False
+    for stored in rounds:
+        try:
+            result, any_fitted = _refit(stored, choices), True
+        except InputError as refusal:
+            refusals.append(str(refusal))
+            result = RoundResult(None, notes=(str(refusal),))
+        held.append((stored.index, result))
+        if any_fitted:
+            yield from held
+            held.clear()
+    if not any_fitted:
+        raise InputError(refusals[0])
+
+
+def _refit(stored: StoredRound, choices: Choices) -> RoundResult:
     training, check, paths = stored.training, stored.check, choices.paths or stored.paths
     kept = len(training) - choices.hold_out
     if kept < 1:
@@ -85,6 +102,8 @@ def refit(stored: StoredRound, choices: Choices) -> RoundResult:
                 f"The data needs {need}, which Algorithm 1 cannot fit."
                 for need in _extra_unknowns(slot_phase, chain_gains)
             ]
+            if choices.hold_out:
+                unfitted.append("Algorithm 1 cannot predict the slots that were held out.")
             fit = fit_als(on_grid, paths or _PAPER_PATHS)[1]
             return RoundResult(None, fit, notes=tuple(unfitted))
         channel = estimate(training, paths, slot_phase, chain_gains, check=check)

@@ -62,13 +62,13 @@ def estimate(
     as_json: AsJson = False,
 ) -> None:
     """Fit stored data again. Changes nothing."""
-    from hil.analysis.refit import Choices, load_rounds, refit
+    from hil.analysis.refit import Choices, load_rounds, refit_all
     from hil.cli.printing import print_result, result_data
     from hil.formatting import origin
 
     choices = Choices(method is Method.ALS, paths, hold_out, slot_phase, chain_gains)
     found = load_rounds(source, index, from_samples)
-    fits = ((stored.index, refit(stored, choices)) for stored in found.rounds)
+    fits = refit_all(found.rounds, choices)
     if as_json:
         results = [{"round": number, **result_data(result)} for number, result in fits]
         about = {"method": method, "backend": found.backend, "simulated": found.simulated}

@@ -24,6 +24,7 @@ from drivers.errors import (
 from drivers.radio.sounder import RadioSounder
 from hil.scheduler.positioner import Positioner
 from hil.store.reader import RunReader
+from sim_backends.clock import VirtualClock
 from sim_backends.devices import SimActuators
 from sim_backends.rods import Rods
 from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, spy_on_rig
@@ -339,3 +340,19 @@ def test_estimates_that_were_interrupted_are_finished_without_the_bench(lab, mon
     monkeypatch.setattr(hil.running, "open_rig", Mock(side_effect=LinkError("bench", "it is off")))
     assert hil.resume_run(lab.out).status == "complete"
     assert RunReader(lab.out).result(0)["channel"]
+
+
+def test_a_signal_ends_the_wait_between_rounds(lab, monkeypatch):
+    sleep = VirtualClock.sleep
+
+    def signalled(self, seconds):
+        if 10 < seconds < 20:
+            os.kill(os.getpid(), signal.SIGTERM)
+        sleep(self, seconds)
+
+    monkeypatch.setattr(VirtualClock, "sleep", signalled)
+    with pytest.raises(KeyboardInterrupt):
+        lab.run(campaign={"rounds": 2, "interval": "1 h"})
+    assert lab.world.clock.now() < 60
+    assert lab.stored_slots() == {"done": SHORT_SLOTS}
+    assert lab.is_flat()

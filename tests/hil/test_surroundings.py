@@ -96,10 +96,20 @@ def test_an_export_is_fitted_as_its_run_is(cli, sim_bench, tmp_path):
 
 def test_a_refit_doubts_what_the_run_doubted(cli, sim_bench, tmp_path):
     unequal = {"sim.chain_phase": "20 deg", "sim.snr": "30 dB"}
-    run = sim_bench.run(SHORT, SMALL | unequal)
+    run = sim_bench.run(SHORT | {"estimation.paths": 1}, SMALL | unequal)
     assert "matched_chains is wrong" in run.result(0).channel.verdict.reasons[0]
     for source in (run.folder, hil.export_run(run, tmp_path / "out.npz")):
         assert "--chain-gains" in cli("estimate", source).out
+
+
+def test_one_round_that_cannot_be_fitted_does_not_hide_the_others(cli, sim_bench):
+    run = sim_bench.run(SHORT | {"sweep.rx_slots": [0, 3]}, SMALL)
+    arguments = ("estimate", run.folder, "--method=als", "--paths=1", "--json")
+    refused, fitted = cli(*arguments).json["rounds"]
+    assert "Algorithm 1 needs" in refused["notes"][0]
+    assert fitted["als"]["residual_db"] < -15
+    assert cli(*arguments, "--round=0").code == 2
+    assert "with no calibration" in run.events()[0].message
 
 
 def test_a_simulated_park_says_so(cli, sim_bench):
