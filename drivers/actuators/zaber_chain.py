@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3
 _PACKET_BYTES = 80
+_QUIET_READS = 4
+"""Empty reads, of 20 ms each, after which the rest of a chain's replies count as lost."""
 _STOP_SECONDS = 30.0
 _TOP_SPEED_PER_RESOLUTION = 16384
 _UNREFERENCED = {"WR", "WH"}
@@ -245,12 +247,12 @@ class ZaberChain:
         replies: dict[Address, Reply] = {}
         missing = dict(commands)
         garbled = False
-        for _ in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS):
             message_id = next(self._ids)
             packets = b"".join(codec.encode(a, message_id, words) for a, words in missing.items())
             was_clean, self._line_is_clean = self._line_is_clean, False
             self._line.write(packets if was_clean else codec.ABANDON_LINE + packets)
-            garbled |= self._collect(message_id, missing, replies)
+            garbled |= self._collect(message_id, missing, replies, hurry=not attempt)
             if not missing:
                 self._line_is_clean = True
                 return replies
@@ -267,11 +269,20 @@ class ZaberChain:
         raise self._error(LinkError, next(iter(missing)), problem, cure)
 
     def _collect(
-        self, message_id: int, missing: dict[Address, str], replies: dict[Address, Reply]
+        self,
+        message_id: int,
+        missing: dict[Address, str],
+        replies: dict[Address, Reply],
+        hurry: bool,
     ) -> bool:
-        """Move what is answered from `missing` to `replies`. Returns whether any was spoilt."""
-        spoilt = 0
+        """Move what is answered from `missing` to `replies`. Returns whether any was spoilt.
+
+        A device ignores a garbled command, while its neighbours move off. So in a `hurry`, the
+        wait ends soon after their replies.
+        """
+        spoilt = quiet = 0
         for data in self._line.listen(extra_bytes=_PACKET_BYTES * len(missing)):
+            quiet = 0 if data else quiet + 1
             for line in self._splitter.feed(data):
                 try:
                     reply = codec.parse(line)
@@ -285,7 +296,7 @@ class ZaberChain:
                 else:
                     replies[reply.address] = reply
                     del missing[reply.address]
-            if spoilt >= len(missing):
+            if spoilt >= len(missing) or (hurry and replies and quiet >= _QUIET_READS):
                 break
         return spoilt > 0
 

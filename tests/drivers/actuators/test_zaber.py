@@ -1,6 +1,7 @@
 """The Zaber driver, and the emulator against Zaber's own client."""
 
 import logging
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -139,6 +140,18 @@ def test_a_command_that_arrives_garbled_is_sent_again():
         bench.move()
         bench.assert_at()
         assert bench.sent().count(b"move abs 608924") == 2
+
+
+@pytest.mark.parametrize("word", [b"move", b"stop"])
+def test_an_axis_that_missed_its_command_does_not_wait_for_the_timeout(word):
+    with one_port("zaber", timeout=30) as bench:
+        bench.ready().emulator.corrupt_command(word, b"oops")
+        began = time.monotonic()
+        bench.start()
+        assert bench.rods.moving().all()
+        bench.surface.stop()
+        assert not bench.rods.moving().any()
+        assert time.monotonic() - began < 20
 
 
 def test_a_target_past_the_devices_travel_moves_nothing():
