@@ -71,7 +71,16 @@ def impatient(rig):
         yield
 
 
-@pytest.mark.parametrize("fault", ["silent", "late", "partial", "garbled", "endless", "hang_up"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "late",
+        "partial",
+        "garbled",
+        "hang_up",
+        *(pytest.param(fault, marks=pytest.mark.slow) for fault in ("silent", "endless")),
+    ],
+)
 @pytest.mark.parametrize("kind", DRIVERS)
 def test_a_bad_reply_is_an_error_and_never_the_next_answer(kind, fault):
     with working(kind) as rig:

@@ -169,7 +169,7 @@ def test_only_a_gauge_sees_a_stall_or_a_hunting_rod(kind, fault):
 
 
 @every_driver
-@pytest.mark.parametrize("job", ["move", "home"])
+@pytest.mark.parametrize("job", ["move", pytest.param("home", marks=pytest.mark.slow)])
 def test_stop_works_after_ctrl_c_at_any_point_of_an_exchange(kind, job):
     with one_port(kind, timeout=IMPATIENT) as bench:
         bench.ready()

@@ -73,7 +73,7 @@ def test_two_node_processes_with_curve_equal_the_local_run(lab):
     [
         (["tx"], GAUGED),
         pytest.param(["rx"], FREE_RUNNING, marks=pytest.mark.slow),
-        (["rx", "tx"], SLOW_SWITCHES),
+        pytest.param(["rx", "tx"], SLOW_SWITCHES, marks=pytest.mark.slow),
         (["rx", "tx"], ANALYSER),
     ],
     ids=["gauge", "free-running", "slow switches", "analyser"],

@@ -64,7 +64,9 @@ def request(session, number, call, *args):
     return wire.encode({"session": session, "id": number, "call": call, "args": args})
 
 
-@pytest.mark.parametrize("fault", ["own key", "node's key", "no keys"])
+@pytest.mark.parametrize(
+    "fault", ["own key", pytest.param("node's key", marks=pytest.mark.slow), "no keys"]
+)
 def test_a_client_with_the_wrong_key_moves_nothing_and_reads_nothing(lab, fault):
     cable = lab.cable(lab.address)
     table = {

@@ -184,6 +184,7 @@ def test_a_node_that_ends_after_a_stall_does_not_park(lab, stalled):
     assert len(lab.targets("tx")) == 1
 
 
+@pytest.mark.slow
 def test_a_stall_whose_report_may_have_been_lost_is_told_to_the_next_controller(lab, stalled):
     node, line = stalled
     line.close()
