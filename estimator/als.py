@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from estimator import parafac
 from estimator.arrays import Complexes, Floats, Ints
@@ -135,7 +134,7 @@ def steering_error(estimated: ArrayLike, true: ArrayLike) -> float:
         )
     found = _normalised(found) / np.sqrt(len(found))
     overlap = found.conj().T @ wanted
-    rows, columns = linear_sum_assignment(np.abs(overlap) ** 2, maximize=True)
+    rows, columns = _best_matching(np.abs(overlap) ** 2)
     misfit = wanted.copy()
     misfit[:, columns] -= found[:, rows] * overlap[rows, columns]
     return float(np.sum(np.abs(misfit) ** 2) / np.sum(np.abs(wanted) ** 2))
@@ -212,7 +211,7 @@ def _pair(
     rx_morphed, tx_morphed = first.morphed, second.morphed
     likeness = _likeness(rx_morphed, rx_steering, rx_phase.turns)
     likeness += _likeness(tx_morphed, tx_steering, tx_phase.turns).T
-    partners = linear_sum_assignment(likeness, maximize=True)[1]
+    partners = _best_matching(likeness)[1]
     rx_steering, tx_morphed = rx_steering[:, partners], tx_morphed[..., partners]
 
     gram = np.zeros((len(partners),) * 2, dtype=complex)
@@ -229,6 +228,14 @@ def _pair(
         target += np.sum(model.conj() * projected, axis=0)
     gains = np.linalg.lstsq(gram, target, rcond=None)[0]
     return rx_steering, tx_steering, np.asarray(gains, dtype=complex)
+
+
+def _best_matching(merit: Floats) -> tuple[Ints, Ints]:
+    """The rows and columns, one to one, with the largest total `merit`."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    rows, columns = linear_sum_assignment(merit, maximize=True)
+    return rows, columns
 
 
 def _trial_cosines(turns: Floats) -> Floats:

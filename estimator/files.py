@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 
 from estimator import matfile
 from estimator.errors import DataError
-from estimator.sounding import MAX_ELEMENTS, MAX_ENTRIES, MAX_SLOTS
+from estimator.sounding import MAX_ELEMENTS, MAX_ENTRIES, MAX_SLOTS, Sounding
 from estimator.stored import Stored
 
 _PER_SLOT_ARRAYS = ("csi", "rx_positions", "tx_positions")
@@ -58,6 +59,61 @@ def read_arrays(path: str | os.PathLike[str], check: bool = False) -> dict[str, 
         raise DataError(f"{path}: {error}") from None
     except _DAMAGE as error:
         raise DataError(f"{path}: the file is damaged or incomplete ({error}).") from None
+
+
+def rounds_in(arrays: Mapping[str, Any]) -> list[int]:
+    """The rounds in what `read_arrays` gave, ascending. A file without `round` holds round 0."""
+    return [int(number) for number in np.unique(arrays.get("round", 0))]
+
+
+def pick_round(arrays: Mapping[str, Any], number: int) -> Sounding | None:
+    """One round of what `read_arrays` gave, or None if none of its slots are in that round.
+
+    Slots without `round` belong to any round: check slots may be stored that way.
+    """
+    if "round" not in arrays:
+        return _sounding(arrays, slice(None)) if arrays else None
+    chosen = arrays["round"] == number
+    return _sounding(arrays, chosen) if chosen.any() else None
+
+
+def read_sounding(path: str | os.PathLike[str], number: int | None) -> Sounding:
+    """The work of `Sounding.load`: round `number` of a file, or all of it."""
+    arrays = read_arrays(path)
+    present = rounds_in(arrays)
+    try:
+        if number is None:
+            sounding = _sounding(arrays, slice(None))
+        elif number in present and (picked := pick_round(arrays, number)):
+            return picked
+        else:
+            raise DataError(
+                f"round {number!r} is not there; it has rounds {present[0]} to {present[-1]}."
+            )
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    if len(present) > 1:
+        warnings.warn(
+            f"{path} holds {len(present)} rounds, and a radio's phase holds only within one. "
+            f"Pick one with Sounding.load(path, round={present[0]}).",
+            stacklevel=3,
+        )
+    return sounding
+
+
+def _sounding(arrays: Mapping[str, Any], slots: slice | NDArray[np.bool_]) -> Sounding:
+    values = {
+        name: value[slots] if np.ndim(value) else value
+        for name, value in arrays.items()
+        if name != "round"
+    }
+    carriers = np.unique(values.pop("carrier_hz"))
+    if len(carriers) > 1:
+        raise DataError(
+            f"carrier_hz runs from {carriers[0]:g} to {carriers[-1]:g}, and a sounding has one "
+            "carrier. Give each carrier a round of its own, and pick one round."
+        )
+    return Sounding(**values, carrier_hz=carriers[0])
 
 
 def _read(file: BinaryIO, prefix: str) -> dict[str, Any]:

@@ -23,7 +23,8 @@ def grid(nx: int, nz: int, pitch_x: float, pitch_z: float | None = None) -> Floa
 def morph(flat: ArrayLike, shapes: ArrayLike) -> Floats:
     """Positions [..., element, 3] after moving `flat` along the normal by shapes [..., element]."""
     normal = np.array([0.0, 0.0, 1.0])
-    return np.asarray(flat, dtype=float) + np.asarray(shapes, dtype=float)[..., None] * normal
+    moves = np.asarray(shapes, dtype=float)[..., None] * normal
+    return np.asarray(np.asarray(flat, dtype=float) + moves, dtype=float)
 
 
 def steering(positions: Floats, directions: Floats, carrier_hz: float) -> Complexes:

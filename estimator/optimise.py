@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, minimize
 
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.channel import Channel
@@ -31,6 +30,7 @@ _BEAM_STARTS, _CAPACITY_STARTS = 96, 16  # capacity has fewer poor peaks, and de
 _SEARCH_CELLS = 2**21  # starts × elements × levels: large surfaces get fewer starts
 _PENALTIES = (3.0, 300.0)
 _LONGEST_WAVELENGTHS = 200.0
+_GUESS = 0.49  # the doubt at which nothing tells a path from its mirror image
 
 
 def link_gain(
@@ -105,6 +105,7 @@ def best_shapes(
     surfaces: "both", or only "rx" or "tx"; the other then stays flat.
 
     The result never passes a limit and is never worse than flat. `seed` fixes the search's starts.
+    An end that never morphed in training stays flat, since the effect of moving it is unknown.
     """
     _check_objective(objective, snr_db)
     if surfaces not in SURFACES:
@@ -119,6 +120,7 @@ def best_shapes(
             f"limit is {limit}, over {_LONGEST_WAVELENGTHS:g} wavelengths. It must be in metres."
         )
     limits *= [surfaces != "tx", surfaces != "rx"]
+    limits *= [channel.arrival_doubts.min() < _GUESS, channel.departure_doubts.min() < _GUESS]
 
     rx_steering = steering(rx_rest, channel.arrivals, channel.carrier_hz) * channel.gains
     tx_steering = steering(tx_rest, channel.departures, channel.carrier_hz)
@@ -204,6 +206,8 @@ def _score(ends: tuple[_End, _End], snr: float | None, shapes: Floats) -> tuple[
 
 def _climb(ends: tuple[_End, _End], snr: float | None, shapes: Floats) -> Floats:
     """The top of the peak at `shapes`. Neighbour limits are stiffening springs, then made exact."""
+    from scipy.optimize import Bounds, minimize  # slow to import
+
     cut = len(ends[0].flat)
 
     def cost(point: Floats, stiffness: float) -> tuple[float, Floats]:

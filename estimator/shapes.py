@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from estimator.arrays import Floats, Ints
 from estimator.errors import DataError
@@ -137,7 +136,7 @@ def _order(stops: Floats, first: Floats, last: Floats | None) -> Ints:
         near = near[_order(stops[near], first, None)]
         return np.concatenate([near, far[_order(stops[far], stops[near[-1]], last)]])
     nodes = np.vstack([first, stops, first if last is None else last])
-    distance = cdist(nodes, nodes, "chebyshev")
+    distance = np.array([np.abs(nodes - node).max(axis=1) for node in nodes])
     if last is None:
         distance[-1] = distance[:, -1] = 0
     return _untangle(_nearest_first(distance), distance)[1:-1] - 1

@@ -1,7 +1,6 @@
 """A round's channel matrices with the element positions they were measured at."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,29 +61,9 @@ class Sounding:
     @classmethod
     def load(cls, path: str | os.PathLike[str], round: int | None = None) -> "Sounding":
         """Read a sounding file (.npz, .mat or .h5). `round` picks one round of an export."""
-        from estimator.files import read_arrays  # brings in h5py and scipy.io
+        from estimator.files import read_sounding  # brings in h5py
 
-        arrays: dict[str, Any] = dict(read_arrays(path))
-        rounds = np.ravel(arrays.pop("round", 0))
-        present = np.unique(rounds).tolist()
-        if round is not None and round not in present:
-            raise DataError(
-                f"{path}: round {round} is not there; it has rounds {present[0]} to {present[-1]}."
-            )
-        if len(present) > 1 and round is None:
-            warnings.warn(
-                f"{path} holds {len(present)} rounds, and a radio's phase holds only within one. "
-                f"Pick one with Sounding.load(path, round={present[0]}).",
-                stacklevel=2,
-            )
-        elif len(present) > 1:
-            for name in ("csi", "rx_positions", "tx_positions", "noise_variance"):
-                if np.shape(arrays.get(name, 0))[:1] == rounds.shape:
-                    arrays[name] = arrays[name][rounds == round]
-        try:
-            return cls(**arrays)
-        except DataError as error:
-            raise DataError(f"{path}: {error}") from None
+        return read_sounding(path, round)
 
     def select(self, slots: slice | ArrayLike) -> "Sounding":
         """The sounding of some slots, given as a slice, indices or a mask."""

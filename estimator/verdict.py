@@ -8,6 +8,7 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.channel import Channel, Verdict
 from estimator.ml.layout import ENDS, READ_BACK
+from estimator.ml.order import EXPLAINED
 from estimator.ml.refine import Fit
 
 # Shares of the signal's power. No bench is a perfect sum of plane waves, so a fault must be
@@ -18,6 +19,7 @@ _USELESS = 10 ** (-10 / 10)
 _DOUBTFUL = 0.002  # power that is expected to be on the wrong side of a surface
 _STRONG = 0.005  # a path
 _SPARSE = 24  # strong paths
+_ALIASED = 15  # grating lobes, which is a pitch of 1.6 wavelengths
 _DEAD = 0.1  # a chain's amplitude over the median
 
 _NAMES = ("Rx", "Tx")
@@ -52,7 +54,7 @@ def judge(channel: Channel, evidence: Evidence) -> Verdict:
     faults += [*_too_rich(evidence.fit), *_bad_checks(channel, evidence)]
     notes = [*_chain_notes(channel, evidence)]
     for end in ENDS:
-        for is_fault, sentence in _sides(channel, evidence, end):
+        for is_fault, sentence in (*_sides(channel, evidence, end), *_aliases(evidence, end)):
             (faults if is_fault else notes).append(sentence)
     return Verdict(not faults, (*faults, *notes))
 
@@ -159,11 +161,23 @@ def _sides(channel: Channel, evidence: Evidence, end: int) -> Iterator[tuple[boo
         )
         yield not (stays and depth < READ_BACK), sentence
     elif surface.rank < 3 and depth >= READ_BACK:
-        sentence = (
-            f"The {name} elements lie on one line, so the {_DIRECTIONS[end]} are known only up to "
-            "the side of that line. Predictions for this surface are not affected."
+        if surface.elements == 1:
+            layout, known = "is one element", "by their angle from the normal"
+        else:
+            layout, known = "elements lie on one line", "up to the side of that line"
+        yield False, f"The {name} {layout}, so the {_DIRECTIONS[end]} are known only {known}."
+
+
+def _aliases(evidence: Evidence, end: int) -> Iterator[tuple[bool, str]]:
+    """As `_sides`. Extra paths can patch one that is on the wrong lobe, on the trained slots."""
+    fit = evidence.fit
+    if fit.problem.layout.ends[end].grating_lobes > _ALIASED and fit.mean_square > EXPLAINED:
+        yield (
+            evidence.check_moves is None,
+            f"The {_NAMES[end]} elements are more than 1.5 wavelengths apart, so some "
+            f"{_DIRECTIONS[end]} may be grating lobes, and their error bars too small. Only check "
+            "slots show whether predictions hold.",
         )
-        yield False, sentence
 
 
 def _chain_notes(channel: Channel, evidence: Evidence) -> Iterator[str]:
@@ -180,8 +194,7 @@ def _chain_notes(channel: Channel, evidence: Evidence) -> Iterator[str]:
         yield (
             f"The {' and '.join(ends)} chains' phases are far from calibrated, so directions are "
             "only partly known: angles from the normal hold, but azimuths can trade against the "
-            "chains, and so can the gains' common phase. Predictions are not affected. Calibrate "
-            "the chains to get directions."
+            "chains, and so can the gains' common phase. Calibrate the chains to get directions."
         )
 
 

@@ -49,6 +49,14 @@ class End:
         return float(np.sqrt(self.spread[2, 2]))
 
     @cached_property
+    def grating_lobes(self) -> float:
+        """About how many directions look alike at rest: 2π for each square wavelength of a cell."""
+        (xx, xy, _), (_, yy, _), _ = self.spread
+        sideways = np.ptp(self.distinct[..., :2], axis=0).max() > 1
+        places = self.elements * (len(self.distinct) if sideways else 1)
+        return float(12 * np.sqrt(max(xx * yy - xy * xy, 0)) / places / (2 * np.pi))
+
+    @cached_property
     def rank(self) -> int:
         """0 if all positions are one point, 1 on a line, 2 in a plane, otherwise 3."""
         return int((np.linalg.eigvalsh(self.spread) > _JITTER**2).sum())

@@ -10,6 +10,9 @@ from estimator.ml.search import Search, project
 
 _SPARE = 3  # paths fitted beyond the number asked for, to get out of a wrong minimum
 _OFF_GRID = 0.6  # the least share of a path's energy that the nearest grid point shows
+# A residual below this share of the power is not searched for paths. No bench gets there, and what
+# single precision leaves of exact positions is not white, so it would pass for dozens of them.
+EXPLAINED = 1e-9
 
 
 def first_path(
@@ -30,6 +33,8 @@ def grow(fit: Fit, search: Search, least: int, most: int, steps: int = 60) -> Fi
     settled = False
     while len(fit.state) < most:
         needed = len(fit.state) < least
+        if not needed and fit.mean_square < EXPLAINED:
+            break
         threshold = search.threshold(len(fit.state) + 1)
         if not settled and len(fit.state) == least > 1:
             fit, settled = refine(fit, steps), True
@@ -109,7 +114,7 @@ def _next_path(
 
 def _uncover(fit: Fit, search: Search, most: int) -> Fit:
     """Add the paths that known ones hide, for as long as there are any."""
-    while len(fit.state) < most:
+    while len(fit.state) < most and fit.mean_square >= EXPLAINED:
         start = fit
         for energy, directions in hidden_paths(fit, search, 3):
             threshold = search.threshold(len(fit.state) + 1)

@@ -20,6 +20,7 @@ from estimator.ml.search import Search
 DECIDED = 12.0  # a log likelihood ratio beyond which the loser is forgotten
 _LOBE = 1.5  # the `_separation` at which a main lobe ends
 _LOBES = 3  # other lobes tried for each path and end
+_MOST_GRATING_LOBES = 256  # among which those are chosen
 _NEIGHBOURS = 5  # paths that adapt to a rival; the others hold still
 _ALIKE = 0.5  # the coherence, at rest, above which two paths could exchange partners
 
@@ -129,11 +130,32 @@ def _other_directions(fit: Fit, search: Search) -> Iterator[tuple[list[int], Flo
                 peaks = _peaks(
                     surface, scanner.directions, scores[:, path], (allowance * own)[path]
                 )
-                found += [(path, peak) for peak in islice(peaks, _LOBES)]
+                found += [(path, peak) for peak in _highest(surface, seen[..., path], peaks)]
         for path, direction in found:
             directions = state.directions[:, [path]]
             directions[end] = direction
             yield [int(path)], directions
+
+
+def _highest(surface: End, seen: Complexes, peaks: Iterator[Floats]) -> list[Floats]:
+    """The best few of `peaks`, as matches to `seen` [slot, element].
+
+    A sparse surface has many lobes of nearly one height. The search grid is too coarse to rank
+    them, so each is climbed first.
+    """
+    if surface.grating_lobes <= _LOBES:
+        return list(islice(peaks, _LOBES))
+    tops = np.array(list(islice(peaks, _MOST_GRATING_LOBES)))
+    points = surface.positions.reshape(-1, 3)
+    for _ in range(4):  # Newton's method in the tangent plane, with the aperture as the curvature
+        terms = (seen[..., None] * surface.steering(tops).conj()).reshape(len(points), -1)
+        match = terms.sum(axis=0)
+        slopes = (points.T @ terms / match).imag.T[..., None]
+        tangent = np.eye(3) - tops[:, :, None] * tops[:, None]
+        curvature = tangent @ surface.spread @ tangent + np.eye(3)
+        tops = tops + np.linalg.solve(curvature, tangent @ slopes)[..., 0]
+        tops /= np.linalg.norm(tops, axis=1, keepdims=True)
+    return list(tops[np.argsort(-np.abs(match))[:_LOBES]])
 
 
 def _peaks(surface: End, grid: Floats, scores: Floats, least: float) -> Iterator[Floats]:

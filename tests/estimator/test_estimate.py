@@ -167,3 +167,21 @@ def test_outside_data_is_predicted(outside_data, name, snr_db, trained, limit_db
     predicted = channel.predict(left_out.rx_positions, left_out.tx_positions)
     assert nmse_db(predicted, left_out.csi) < limit_db
     assert channel.verdict.trusted
+
+
+def test_single_precision_is_not_taken_for_paths():
+    scene = Scene.random(0)
+    exact = scene.sound()
+    rx, tx = exact.rx_positions.astype(np.float32), exact.tx_positions.astype(np.float32)
+    channel = estimate(Sounding(exact.csi.astype(np.complex64), rx, tx, exact.carrier_hz))
+    assert len(channel.gains) == 3
+    assert scene.unseen_db(channel) < -100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_right_grating_lobe_is_found_on_a_sparse_surface(seed):
+    scene = Scene.random(seed, paths=2)
+    rx, tx = (positions * [5, 5, 1] for positions in scene.shapes())
+    channel = estimate(scene.measure(rx, tx, 30), 2)
+    np.testing.assert_allclose(channel.arrivals, scene.arrivals, atol=0.01)
+    np.testing.assert_allclose(channel.departures, scene.departures, atol=0.01)

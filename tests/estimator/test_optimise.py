@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from estimator import DataError
+from estimator import DataError, estimate
 from estimator.geometry import SPEED_OF_LIGHT, morph
 from estimator.optimise import OBJECTIVES, best_shapes, link_gain
 from estimator.synthetic import draw_trial
+from tests.estimator.scenes import Scene
 from tests.estimator.test_shapes import steepest
 
 WAVELENGTH = SPEED_OF_LIGHT / 28e9
@@ -117,3 +118,12 @@ def test_with_one_path_nothing_is_gained_so_nothing_moves():
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(DataError, match=cause):
         optimise(draw(), **{"limit": 1e-3} | options)
+
+
+@pytest.mark.parametrize("tx_size", [(1, 1), (4, 4)])
+def test_an_end_that_never_morphed_stays_flat(tx_size):
+    sounding = Scene.random(0, tx_size=tx_size).sound(30, tx_slots=0)
+    rx_flat, tx_flat = sounding.rx_positions[0] * [1, 1, 0], sounding.tx_positions[0]
+    rx_shape, tx_shape = best_shapes(estimate(sounding), rx_flat, tx_flat, 0.01)
+    assert rx_shape.any()
+    assert not tx_shape.any()

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -79,3 +82,21 @@ def test_load_names_the_file(arrays, tmp_path):
     np.savez(tmp_path / "mm.npz", **arrays | {"tx_positions": arrays["tx_positions"] * 1000})
     with pytest.raises(DataError, match=r"mm\.npz.*tx_positions"):
         Sounding.load(tmp_path / "mm.npz")
+
+
+def test_load_picks_a_round_of_a_carrier_sweep(arrays, tmp_path):
+    path, carriers = tmp_path / "sweep.npz", [27e9, 27e9, 29e9, 29e9]
+    np.savez(path, **arrays | {"carrier_hz": carriers}, round=[0, 0, 1, 1])
+    second = Sounding.load(path, round=1)
+    assert second.carrier_hz == 29e9
+    assert np.array_equal(second.csi, arrays["csi"][2:])
+    with pytest.raises(DataError, match="pick one round"):
+        Sounding.load(path)
+    np.savez(path, **arrays | {"carrier_hz": carriers}, round=[0, 0, 0, 1])
+    with pytest.raises(DataError, match="a sounding has one carrier"):
+        Sounding.load(path, round=0)
+
+
+def test_the_package_imports_without_scipy():
+    code = "import sys, estimator, estimator.shapes; sys.exit('scipy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -113,3 +113,21 @@ def test_the_metal_room_is_flagged(outside_data):
     sounding = scene.sound(10)
     assert "not sparse" in complaint(estimate(sounding))
     assert "above the noise" in complaint(estimate(sounding, 3))
+
+
+def test_a_sparse_surface_is_trusted_only_on_check_slots():
+    scene = Scene.random(0, paths=1)
+    rx, tx = scene.shapes(both=3)
+    sounding = scene.measure(rx * [5, 5, 1], tx, 20)
+    training, check = sounding.select(slice(20)), sounding.select(slice(20, 23))
+    assert "arrivals may be grating lobes" in complaint(estimate(training))
+    assert estimate(training, check=check).verdict.trusted
+
+
+def test_a_note_never_vouches_for_predictions_that_the_check_slots_refute():
+    scene = Scene.random(0, paths=2).spoil_chains(180)
+    other = Scene.random(1).sound(20, rx_slots=0, tx_slots=0, both=3)
+    said = complaint(estimate(scene.sound(20), 2, chain_gains=True, check=other))
+    assert "far from calibrated" in said
+    assert "Do not rely on predictions" in said
+    assert "not affected" not in said
