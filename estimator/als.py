@@ -11,7 +11,7 @@ from estimator.arrays import Complexes, Floats, Ints
 from estimator.errors import DataError
 from estimator.geometry import SPEED_OF_LIGHT, wavenumber
 from estimator.protocol import STILL_WAVELENGTHS, grid_size, non_separable_part, split_phases
-from estimator.sounding import Sounding
+from estimator.sounding import Sounding, check_whole
 
 MAX_PATHS = 48  # the algebraic start holds paths⁴ numbers
 _ROUNDING_NMSE = 1e-29
@@ -76,8 +76,9 @@ def parafac_als(
     DataError if I or J is zero (each phase gives only one of A and B), if a surface is not a
     grid, or if there are more unknowns than measurements.
     """
-    if not isinstance(paths, int | np.integer) or not 1 <= paths <= MAX_PATHS:
-        raise DataError(f"paths must be a whole number from 1 to {MAX_PATHS}, not {paths!r}.")
+    if not isinstance(sounding, Sounding):
+        raise DataError("parafac_als needs a Sounding: see Sounding(...) and Sounding.load(path).")
+    check_whole("paths", paths, 1, MAX_PATHS)
     if max_iterations < 1 or not tolerance >= 0:
         raise DataError("max_iterations must be at least 1, and tolerance cannot be negative.")
     rx_slots, tx_slots = split_phases(sounding)

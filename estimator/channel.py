@@ -119,14 +119,18 @@ class Channel:
         Positions are [slot, element, 3] in metres, or [element, 3] for an end that keeps one
         shape. If both are [element, 3] the result is one matrix [rx, tx].
         """
-        rx, tx = self.checked_positions(rx_positions, tx_positions)
+        rx, tx = self.factors(*self.checked_positions(rx_positions, tx_positions))
+        return rx @ tx.swapaxes(-1, -2)
+
+    def factors(self, rx: Floats, tx: Floats) -> tuple[Complexes, Complexes]:
+        """A diag(gains) and B, each [..., element, path] with its chains, at checked positions."""
         rx_steering = steering(rx, self.arrivals, self.carrier_hz) * self.gains
         tx_steering = steering(tx, self.departures, self.carrier_hz)
         if self.rx_chains is not None:
             rx_steering *= self.rx_chains[:, None]
         if self.tx_chains is not None:
             tx_steering *= self.tx_chains[:, None]
-        return rx_steering @ tx_steering.swapaxes(-1, -2)
+        return rx_steering, tx_steering
 
     def checked_positions(
         self, rx_positions: ArrayLike, tx_positions: ArrayLike

@@ -1,7 +1,6 @@
 """`estimate`: the maximum-likelihood fit of plane waves to a sounding."""
 
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from estimator.ml.refine import Problem, unknowns
 from estimator.ml.search import Search
 from estimator.ml.solve import solve
 from estimator.ml.uncertainty import describe, missed_share
-from estimator.sounding import Sounding
+from estimator.sounding import Sounding, check_whole
 from estimator.verdict import Evidence, decibels, judge
 
 MAX_PATHS = 64
@@ -82,9 +81,8 @@ def _check_arguments(
 ) -> None:
     if not isinstance(sounding, Sounding) or not isinstance(check, Sounding | None):
         raise DataError("estimate needs a Sounding: see Sounding(...) and Sounding.load(path).")
-    whole = isinstance(paths, Integral) and not isinstance(paths, bool)
-    if paths is not None and not (whole and 1 <= paths <= MAX_PATHS):
-        raise DataError(f"paths must be a whole number from 1 to {MAX_PATHS}, not {paths!r}.")
+    if paths is not None:
+        check_whole("paths", paths, 1, MAX_PATHS)
     slots, rx_count, tx_count = sounding.csi.shape
     most = MAX_POSITIONS // (rx_count + tx_count)
     most = min(most, MAX_SLOT_PHASES) if slot_phase else most

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.channel import Channel
 from estimator.errors import DataError
-from estimator.geometry import steering, wavenumber
+from estimator.geometry import wavenumber
 from estimator.protocol import grid_size
 from estimator.shapes import ROUNDING_MARGIN, draw_shapes
-from estimator.sounding import finite_copy, numbers
+from estimator.sounding import finite_copy, numbers, question_millimetres
 
 OBJECTIVES = ("beamforming", "capacity")
 SURFACES = ("both", "rx", "tx")
@@ -108,26 +108,25 @@ def best_shapes(
     An end that never morphed in training stays flat, since the effect of moving it is unknown.
     """
     _check_objective(objective, snr_db)
+    if not isinstance(channel, Channel):
+        raise DataError("best_shapes needs a Channel, as `estimate` returns it.")
     if surfaces not in SURFACES:
         raise DataError(f"surfaces must be one of {', '.join(SURFACES)}, not {surfaces!r}.")
     rx_rest, tx_rest = channel.checked_positions(rx_flat, tx_flat)
     if rx_rest.ndim != 2 or tx_rest.ndim != 2 or not (rx_rest.size and tx_rest.size):
         raise DataError("rx_flat and tx_flat must each be one set of positions, [element, 3].")
+    for name, rest in (("rx_flat", rx_rest), ("tx_flat", tx_rest)):
+        question_millimetres(name, rest[None], channel.carrier_hz)
     kappa = wavenumber(channel.carrier_hz)
     limits, steps = _pair("limit", limit), _pair("neighbour_step", neighbour_step)
     if max(limits) * kappa > 2 * np.pi * _LONGEST_WAVELENGTHS:
         raise DataError(
-            f"limit is {limit}, over {_LONGEST_WAVELENGTHS:g} wavelengths. It must be in metres."
+            f"limit must be in metres and at most {_LONGEST_WAVELENGTHS:g} wavelengths: {limit}."
         )
     limits *= [surfaces != "tx", surfaces != "rx"]
     limits *= [channel.arrival_doubts.min() < _GUESS, channel.departure_doubts.min() < _GUESS]
 
-    rx_steering = steering(rx_rest, channel.arrivals, channel.carrier_hz) * channel.gains
-    tx_steering = steering(tx_rest, channel.departures, channel.carrier_hz)
-    if channel.rx_chains is not None:
-        rx_steering *= channel.rx_chains[:, None]
-    if channel.tx_chains is not None:
-        tx_steering *= channel.tx_chains[:, None]
+    rx_steering, tx_steering = channel.factors(rx_rest, tx_rest)
     rx_steering /= np.sqrt(np.mean(np.abs(rx_steering @ tx_steering.T) ** 2)) or 1.0
     ends = (
         _end(

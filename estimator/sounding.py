@@ -142,6 +142,14 @@ def variances(noise_variance: ArrayLike, slots: int) -> float | Floats:
     return array if array.ndim else float(array)
 
 
+def check_whole(name: str, value: object, least: int, most: int) -> None:
+    """Refuse anything but an integer from `least` to `most`."""
+    if isinstance(value, bool) or not (
+        isinstance(value, int | np.integer) and least <= value <= most
+    ):
+        raise DataError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+
 def _checked_csi(csi: ArrayLike) -> Complexes:
     array = numbers("csi", csi, "iufc")
     if array.ndim != 3 or not array.size:
@@ -173,6 +181,13 @@ def _positions(name: str, value: ArrayLike, slots: int, count: int, carrier_hz: 
             f"not {array.shape}."
         )
     positions = finite_copy(name, array, float)
+    question_millimetres(name, positions, carrier_hz)
+    return positions
+
+
+def question_millimetres(name: str, positions: Floats, carrier_hz: float) -> None:
+    """Refuse `positions` [slot, element, 3] that are too far apart to be in metres."""
+    slots, count, _ = positions.shape
     # The gap from element 0 to its nearest neighbour; for a lone element, its travel.
     if count > 1:
         gap = np.linalg.norm(positions[0, 1:] - positions[0, 0], axis=-1).min()
@@ -184,4 +199,3 @@ def _positions(name: str, value: ArrayLike, slots: int, count: int, carrier_hz: 
             f"{name} lie {gap:.3g} m apart, which is {wavelengths:.0f} wavelengths at "
             f"{carrier_hz / 1e9:g} GHz. Are they in millimetres? They must be in metres."
         )
-    return positions

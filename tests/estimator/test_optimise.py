@@ -127,3 +127,12 @@ def test_an_end_that_never_morphed_stays_flat(tx_size):
     rx_shape, tx_shape = best_shapes(estimate(sounding), rx_flat, tx_flat, 0.01)
     assert rx_shape.any()
     assert not tx_shape.any()
+
+
+def test_millimetres_and_the_wrong_kind_of_fit_are_refused():
+    sounding = Scene.random(0).sound()
+    flat = sounding.tx_positions[0]
+    with pytest.raises(DataError, match=r"tx_flat.*millimetres"):
+        best_shapes(estimate(sounding), flat, flat * 1000, 0.01)
+    with pytest.raises(DataError, match="needs a Channel"):
+        best_shapes(sounding, flat, flat, 0.01)
