@@ -14,6 +14,8 @@ from drivers.arrays import Flags, Floats
 FEWEST_POINTS = 5
 # More readings than this add little to a model of some fifty numbers.
 _MOST_READINGS = 4000
+# As a share of the range: a record is still itself after single precision or a text file.
+_SAME_COMMAND = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,8 @@ class ActuatorModel:
         """
         wanted = _series("commands", commands)
         shared = min(len(wanted), len(self._commands))
-        replays = shared >= FEWEST_POINTS and (wanted[:shared] == self._commands[:shared]).all()
+        gap = np.abs(wanted[:shared] - self._commands[:shared]).max(initial=0)
+        replays = shared >= FEWEST_POINTS and gap <= _SAME_COMMAND * np.ptp(self._commands)
         past = self._lead_in if replays else np.r_[self._lead_in, self._commands]
         return self._axis.follow(np.r_[past, wanted])[len(past) :]
 

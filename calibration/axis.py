@@ -42,6 +42,11 @@ class Axis(Stored):
             raise ValueError("high must be above low")
         return self
 
+    @classmethod
+    def ideal(cls, stroke: float) -> Self:
+        """An axis that goes exactly where it is told."""
+        return cls(low=-stroke, high=stroke, curve=(0.0, stroke))
+
     @property
     def scale(self) -> float:
         """The mean slope of the curve."""

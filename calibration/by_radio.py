@@ -91,6 +91,8 @@ class Heard:
     """Of the path's angle to the normal, if the elements' mean scale is right."""
     scatter: float
     """The rms error of one displacement, from noise and other paths."""
+    bias: float
+    """The part of `scatter` that goes with the displacements, and so would end up in a model."""
 
 
 def measure(station: Station, listen: Listen, shapes: Floats) -> Heard:
@@ -102,8 +104,7 @@ def measure(station: Station, listen: Listen, shapes: Floats) -> Heard:
     beam, wavenumber = isolate_path(np.array(csi)), 2 * np.pi / station.wavelength
     envelope, ripple = station.envelope, rms(beam.ripple)
     phases, cosine = unwrap(beam.samples, shapes * wavenumber, envelope.nx, envelope.nz)
-    lasting = beam.lasting_ripple(shapes) / (2 * np.pi * max(abs(cosine), _GRAZING))
-    if ripple > _WORST_RIPPLE or lasting > _WORST_MODEL:
+    if ripple > _WORST_RIPPLE:
         raise CalibrationError(
             "the scene cannot support it: noise and other paths make the strongest path's level "
             f"ripple by {8.686 * ripple:.2f} dB, and its phase as much. {_CURE}"
@@ -114,7 +115,8 @@ def measure(station: Station, listen: Listen, shapes: Floats) -> Heard:
             f"a displacement hardly changes its phase. {_CURE}"
         )
     displacements = phases / (wavenumber * cosine) + shapes.mean(axis=1, keepdims=True)
-    return Heard(displacements, cosine, ripple / abs(wavenumber * cosine))
+    per_metre = abs(wavenumber * cosine)
+    return Heard(displacements, cosine, ripple / per_metre, beam.lasting_ripple(shapes) / per_metre)
 
 
 def calibrate_by_radio(
@@ -131,6 +133,11 @@ def calibrate_by_radio(
     station.condition()
     shapes = lead_up(reversals(station.envelope, moves, rng), station.wavelength)
     heard, unread = measure(station, listen, shapes), np.array(conditioning(station.envelope))
+    if heard.bias > _WORST_MODEL * station.wavelength:
+        raise CalibrationError(
+            "the scene cannot support it: the ripple from noise and other paths would bias the "
+            f"model by {heard.bias * 1e6:.0f} µm. {_CURE}"
+        )
     measured = np.r_[unread * np.nan, heard.displacements]
     readings = Readings(np.r_[unread, shapes], measured, floating=True)
     findings = fit_surface(readings, station.envelope, absolute=False)
@@ -152,11 +159,15 @@ def calibrate_by_radio(
         )
     blind = "A fixed offset looks like a cable's phase to the radio, so offsets are not corrected."
     notes = [*findings.notes, blind, note]
-    if rms(findings.before) < 1.5 * rms(findings.after):
-        notes.append(
-            "These actuators were already as good as the radio can see, so this calibration may "
-            "add more error than it removes. Move it away, or repeat it with more signal."
-        )
+    # The gain on left-out moves is the actuators' error and the radio's bias together. Unless the
+    # first is clearly the larger, the model would add more error than it removes.
+    if rms(findings.before) ** 2 - rms(findings.after) ** 2 < (2 * heard.bias) ** 2:
+        findings = findings.uncorrected()
+        notes = [
+            "These actuators are already as good as the radio can see in this scene, about "
+            f"{2 * heard.bias * 1e6:.0f} µm, so their commands are left uncorrected. To see "
+            "more, raise the signal, face the surfaces at each other, or use a gauge."
+        ]
     return replace(findings, notes=tuple(notes))
 
 

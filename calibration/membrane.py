@@ -35,6 +35,11 @@ class SurfaceModel(Stored):
             raise ValueError(f"a grid of {self.nx}×{self.nz} needs {count} axes and rows of pull")
         return self
 
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it leaves every command as it is."""
+        return not self.pull and all(axis == Axis.ideal(axis.high) for axis in self.axes)
+
     def mixing(self) -> Floats:
         """The matrix [element, rod] that turns the rods' positions into the elements'."""
         around = neighbours(self.nx, self.nz)

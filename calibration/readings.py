@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calibration.axis import Axis
 from calibration.membrane import SurfaceModel
 from calibration.parts import Defect, Points, Residual, rms
 from drivers.arrays import Flags, Floats
@@ -67,6 +68,13 @@ class Findings:
             )
             found.append(points)
         return tuple(found)
+
+    def uncorrected(self) -> "Findings":
+        """These findings with a model that leaves every command as it is."""
+        assert self.model is not None
+        axes = tuple(Axis.ideal(max(-axis.low, axis.high)) for axis in self.model.axes)
+        model = self.model.model_copy(update={"axes": axes, "pull": ()})
+        return replace(self, model=model, after=self.before)
 
     def relative(self, factor: float = 1.0) -> "Findings":
         """These findings without fixed offsets, and with all readings multiplied by `factor`."""

@@ -56,7 +56,7 @@ class Calibration(Stored):
             raise CalibrationError(f"{'.'.join(map(str, first['loc']))}: {problem}") from None
 
     def compensator(self, end: End) -> Compensator | None:
-        """A new compensator with no history, or None if this end's actuators are not calibrated."""
+        """A new compensator with no history, or None if this end's commands are not corrected."""
         model = self._model(end)
         return None if model is None else Compensator(model)
 
@@ -116,4 +116,5 @@ class Calibration(Stored):
         part = self.actuators.get(end)
         if part is not None and part.defects:
             raise CalibrationError(f"{end} {part.defects[0]}")
-        return None if part is None else part.model
+        # A model that corrects nothing must not cost any stroke either.
+        return None if part is None or part.model is None or part.model.is_ideal else part.model

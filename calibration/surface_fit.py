@@ -82,8 +82,7 @@ class _Fit:
         self.pull, self.drift = np.zeros((self.count, 8)), np.zeros(moves)
         self.common_error = 0.0
         self.rods = readings.commands.copy()
-        stroke = envelope.limits.stroke
-        self.axes = [Axis(low=-stroke, high=stroke, curve=(0.0, stroke))] * self.count
+        self.axes = [Axis.ideal(envelope.limits.stroke)] * self.count
         self.series = dict(enumerate(map(Series, readings.commands.T, readings.read.T)))
         self.forms = {e: _first_form(int(s.read.sum())) for e, s in self.series.items()}
         for element in broken:

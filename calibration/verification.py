@@ -23,7 +23,7 @@ class PositionErrors:
 
 
 def position_errors(
-    station: Station, compensator: Compensator, shapes: Floats, listen: Listen | None
+    station: Station, compensator: Compensator | None, shapes: Floats, listen: Listen | None
 ) -> PositionErrors:
     """Take `shapes` [shape, element] through the compensator, and measure each.
 

@@ -111,7 +111,6 @@ def _actuators(
     rig: Rig, calibration: Calibration, end: End, method: str, progress: Progress | None
 ) -> Check:
     bench, part, compensator = rig.bench, calibration.actuators[end], calibration.compensator(end)
-    assert compensator is not None
     surface, allowed = bench.end(end), room(bench, calibration, end)
     rng = np.random.default_rng(1)
     shapes = draw_shapes(

@@ -21,7 +21,7 @@ _WORDS = {
     ),
     "measured": (
         {"measured", "measurement", "meas", "actual"},
-        {"gauge", "reading", "sensor", "output", "position", "displacement"},
+        {"gauge", "reading", "sensor", "output", "position", "pos", "displacement"},
     ),
     "element": ({"element", "actuator"}, {"axis", "rod", "channel"}),
     "end": ({"end", "surface"}, {"side"}),

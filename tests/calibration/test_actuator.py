@@ -124,3 +124,10 @@ def test_later_cycles_of_a_measured_piezo(outside_data, split):
 def test_bad_records_say_what_is_wrong(commanded, measured, message):
     with pytest.raises(CalibrationError, match=message):
         fit_actuator(commanded, measured)
+
+
+def test_a_record_is_recognised_after_rounding():
+    commands = np.r_[-1.0, -0.99, COMMANDS[:40], 1.0]
+    model = fit_actuator(commands, backlash(commands, 0.2))
+    for rounded in (commands.astype(np.float32), commands.round(5)):
+        np.testing.assert_allclose(model.predict(rounded), model.predict(commands), atol=1e-4)

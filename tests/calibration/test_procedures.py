@@ -205,3 +205,11 @@ def test_a_dial_session_that_is_stopped_reads_what_an_unbroken_one_does():
         session(Journal(1e-3, lambda journal: saved.append(copy.deepcopy(journal))), stop_at=18)
     continued = session(Journal(1e-3, lambda _: None, saved[-1].visits), back_at=3)
     np.testing.assert_allclose(continued, session(Journal(1e-3, lambda _: None)), atol=1e-3)
+
+
+def test_radio_leaves_actuators_alone_that_are_better_than_it_can_see():
+    world = radio_world(flaws={"backlash": 5e-6, "scale": 5e-4, "offset": 0, "neighbour_pull": 0})
+    station = station_on(world)
+    findings = by_radio(world, station, snr_db=20)
+    assert "left uncorrected" in findings.notes[0]
+    assert rms(true_errors(world, station, findings.model)) < 15e-6

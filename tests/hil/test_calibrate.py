@@ -339,3 +339,13 @@ def test_a_dial_session_is_stopped_and_continued(tmp_path, capsys, monkeypatch):
     assert [path.name for path in bench.calibration_path.glob("*.dial")] == [
         f"{outcome.path.stem}.rx.dial"
     ]
+
+
+def test_the_radio_does_not_make_a_good_bench_worse(tmp_path):
+    overrides = {"protocol.range": "1 lambda"}  # the whole stroke
+    campaign = hil.load_campaign(hil.init(tmp_path / "lab"), overrides)
+    bench = tmp_path / "lab" / "bench.toml"
+    assert "left uncorrected" in command("actuators", bench, "--end", "rx").output
+    command("verify", bench)
+    assert find_calibration(campaign.bench, "sim").compensator("rx") is None
+    assert hil.plan_campaign(campaign, backend="sim").slots
