@@ -135,6 +135,10 @@ def test_a_message_that_never_ends_costs_its_sender_the_connection(lab, part):
 
     with socket.create_connection(("127.0.0.1", Address.parse(node.address).port), 60) as peer:
         peer.sendall(greeting + bytes([4, len(ready)]) + ready)
+        heard = b""
+        while b"READY" not in heard:  # Parts sent before this would only fail the handshake.
+            heard += (more := peer.recv(1000))
+            assert more
         with pytest.raises(ConnectionError):
             send_parts(peer)
     wait_for(lambda: "message does not end" in node.log())
