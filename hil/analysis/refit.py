@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from estimator import DataError, Sounding, estimate
-from estimator.files import read_arrays
+from estimator.files import pick_round, read_arrays, rounds_in
 from hil.analysis.als_score import fit_als
 from hil.analysis.chain_check import check_chains
 from hil.analysis.export_flags import ExportFlags, read_flags
@@ -142,12 +140,12 @@ def _from_file(
     flags: ExportFlags,
     index: int | None,
 ) -> Iterator[StoredRound]:
-    present = np.unique(training.get("round", 0)).astype(int).tolist()
+    present = rounds_in(training)
     if index is not None and index not in present:
         raise InputError(f"{path}: --round: it has rounds {present[0]} to {present[-1]}")
     for number in present if index is None else [index]:
         try:
-            fitted, left_out = _one_round(training, number), _one_round(check, number)
+            fitted, left_out = pick_round(training, number), pick_round(check, number)
         except DataError as error:
             raise InputError(f"{path}: {error}") from None
         assert fitted is not None
@@ -160,17 +158,3 @@ def _from_file(
             chain_gains=bool(flags.needs_chain_gains),
             chain_suspect=None if flags.needs_chain_gains is None else _UNEQUAL,
         )
-
-
-def _one_round(arrays: dict[str, Any], number: int) -> Sounding | None:
-    if "round" not in arrays:
-        return Sounding(**arrays) if arrays else None
-    chosen = np.ravel(arrays["round"]) == number
-    if not chosen.any():
-        return None
-    values = {
-        name: value[chosen] if np.shape(value)[:1] == chosen.shape else value
-        for name, value in arrays.items()
-        if name != "round"
-    }
-    return Sounding(**values | {"carrier_hz": np.ravel(values["carrier_hz"])[0]})
