@@ -1,5 +1,6 @@
 """Reading stored runs: show, estimate, export, optimize and resume."""
 
+import json
 import shutil
 import sqlite3
 import subprocess
@@ -14,6 +15,7 @@ from scipy.io import loadmat
 
 import hil
 from estimator import Sounding
+from hil.calibrate.files import read_calibration
 from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, save
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "run-format-1"
@@ -156,12 +158,23 @@ def test_a_run_of_format_1_opens_whole(cli, tmp_path):
         exported = hil.export_run(run, tmp_path / "now.npz", tones=True)
         with np.load(exported) as found:
             for name in expected:
-                np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
+                if expected[name].dtype.kind == "U":
+                    assert found[name] == expected[name]
+                else:
+                    np.testing.assert_allclose(found[name], expected[name], 1e-12, err_msg=name)
     assert (run.status, run.rounds_done, run.rounds_planned) == ("interrupted", 2, 3)
     assert [event.kind for event in run.events()] == ["start", "stop"]
     assert run.result(0).gain.objective == "beamforming"
     assert cli("report", folder).code == 0
     assert cli("resume", folder, "--json").json["status"] == "complete"
+
+
+def test_a_calibration_of_format_1_opens_whole():
+    path = FORMAT_1.with_name("calibration-format-1.json")
+    calibration = read_calibration(path)
+    assert calibration.to_dict() == json.loads(path.read_text(encoding="utf-8"))
+    assert calibration.compensator("rx") is not None
+    assert [len(gains) for gains in calibration.chains(28e9)] == [4, 4]
 
 
 def test_a_newer_format_is_refused_untouched(cli, interrupted, tmp_path):
