@@ -12,7 +12,6 @@ from sim_backends.world import World
 
 # The sounder takes two identical sweeps for a frozen trace, so even "no noise" leaves a little.
 _LEAST_VARIANCE = 1e-26
-_STILL_M = 1e-13
 
 
 class SwitchedChannel:
@@ -25,8 +24,7 @@ class SwitchedChannel:
         self._variance = averaged * 10 ** (-world.settings.snr / 10)
         self._ports = {end: self._port_gains(end) for end in ENDS}
         self._response = np.zeros((0, 0, 0), dtype=complex)
-        self._conditions: list[bytes] = []
-        self._places, self._seen_at, self._still = np.zeros(0), -np.inf, False
+        self._conditions: tuple[object, ...] = ()
 
     def sweep(self, carrier_hz: float, offsets_hz: Floats, power_dbm: float | None) -> Complexes:
         """[tone]. It is a ratio, so more power means less noise. None is the source turned off."""
@@ -47,19 +45,12 @@ class SwitchedChannel:
         return np.where(np.eye(count, dtype=bool), 1, leakage)
 
     def _follow_world(self, carrier_hz: float, offsets_hz: Floats) -> None:
-        """Trace the paths again, unless the rods were seen at rest and have had no order since."""
-        world, now = self._world, self._world.clock.now()
-        conditions = [np.float64(carrier_hz).tobytes(), offsets_hz.tobytes()]
-        conditions += [a.tobytes() for end in ENDS for a in world.rods[end].state().values()]
-        unchanged = conditions == self._conditions
-        if unchanged and self._still:
-            return
-        places = np.concatenate([world.rods[end].displacements() for end in ENDS])
-        at_rest = unchanged and np.abs(places - self._places).max() < _STILL_M
-        at_rest = at_rest and not any(world.rods[end].moving().any() for end in ENDS)
-        self._still = bool(at_rest and now > self._seen_at)
-        self._conditions, self._places, self._seen_at = conditions, places, now
-        self._response = world.response(carrier_hz, offsets_hz)
+        """Trace the paths again if anything has moved or was retuned."""
+        places = (self._world.rods[end].displacements().tobytes() for end in ENDS)
+        conditions = (carrier_hz, offsets_hz.tobytes(), *places)
+        if conditions != self._conditions:
+            self._conditions = conditions
+            self._response = self._world.response(carrier_hz, offsets_hz)
 
 
 class _SimAnalyser:

@@ -55,6 +55,7 @@ class Rods:
         self._jammed_drive, self._jammed_rod = np.full(count, np.nan), np.full(count, np.nan)
         self._jammed_rod[list(defects.dead)] = self._offset[list(defects.dead)]
         self._hunting = np.zeros(count)
+        self._at_rest: Floats | None = None  # The displacements, from rest until the next order.
 
     def move(self, elements: ArrayLike, targets: ArrayLike, speeds: ArrayLike) -> None:
         """Send these elements' motors towards `targets`, from wherever they are now."""
@@ -65,7 +66,7 @@ class Rods:
             self._gear[chosen], self._friction[chosen] = gear[chosen], friction[chosen]
             self._plays[:, chosen] = plays[:, chosen]
             self._origin[chosen], self._target[chosen] = drive[chosen], targets
-            self._began[chosen] = self._clock.now()
+            self._began[chosen], self._at_rest = self._clock.now(), None
             self._speed[chosen] = np.clip(speeds, 1e-12, self._flaws.speed or np.inf)
             if self.on_move:
                 self.on_move(self._target.copy())
@@ -91,13 +92,19 @@ class Rods:
     def displacements(self) -> Floats:
         """Where the elements really are at this moment."""
         with self._lock:
+            if self._at_rest is not None:
+                return self._at_rest.copy()
+            settled = self._clock.now() >= self._arrival().max() + self._flaws.settling
             rods = self._rods()
             for first, second in self._defects.swapped:
                 rods[[first, second]] = rods[[second, first]]
             first_of, second_of = self._pairs.T
             tension = self._flaws.neighbour_pull * (rods[second_of] - rods[first_of])
             dragged = np.bincount(first_of, tension, len(rods))
-            return np.asarray(rods + dragged - np.bincount(second_of, tension, len(rods)))
+            places = np.asarray(rods + dragged - np.bincount(second_of, tension, len(rods)))
+            if settled and not self._hunting.any():
+                self._at_rest = places.copy()
+            return places
 
     def measured(self) -> Floats:
         """What a gauge or an encoder reads."""
@@ -117,7 +124,8 @@ class Rods:
 
     def hunt(self, element: int, amplitude: float) -> None:
         """Make a rod swing about its place for ever, as a hunting servo does."""
-        self._hunting[element] = amplitude
+        with self._lock:
+            self._hunting[element], self._at_rest = amplitude, None
 
     def state(self) -> dict[str, Any]:
         """Plain data from which `restore` copies the motion into another process's world."""
@@ -126,6 +134,7 @@ class Rods:
 
     def restore(self, state: dict[str, Any]) -> None:
         with self._lock:
+            self._at_rest = None
             for name in _STATE:
                 getattr(self, name)[...] = state[name]
 
@@ -159,7 +168,7 @@ class Rods:
     def _ringing(self) -> Floats:
         if not self._flaws.settling:
             return np.zeros(len(self._target))
-        age = np.clip((self._clock.now() - self._arrival()) / self._flaws.settling, 0, 100)
+        age = np.clip((self._clock.now() - self._arrival()) / self._flaws.settling, 0, 1)
         size = np.clip(self._target - self._origin, -self._flaws.overshoot, self._flaws.overshoot)
         return np.asarray(size * 0.01**age * np.sin(6 * np.pi * age))
 

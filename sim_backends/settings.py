@@ -75,7 +75,7 @@ class ActuatorImperfections(Settings):
     speed: Speed | None = Field(default=None, ge=1e-6)
     """The fastest they can go, whatever they are told."""
     settling: Duration = Field(default=0.0, ge=0)
-    """Time for the ringing after a move to fall to 1 %."""
+    """Time for the ringing after a move to die away."""
     overshoot: Length = Field(default=1e-4, ge=0)
     """The size of that ringing."""
     resolution: Length = Field(default=0.0, ge=0)
