@@ -1,0 +1,95 @@
+"""The commands, examples and links in the manual."""
+
+import inspect
+import re
+import runpy
+import shlex
+import textwrap
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer.main
+
+import calibration
+import drivers
+import estimator
+import hil
+from hil.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def blocks(page):
+    text = page.read_text(encoding="utf-8")
+    return [(language, textwrap.dedent(body)) for _, language, body in BLOCK.findall(text)]
+
+
+def commands(body):
+    lines = body.replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
+
+
+def parse_only(words):
+    command = typer.main.get_command(app)
+    while hasattr(command, "commands"):
+        command, words = command.commands[words[0]], words[1:]
+    command.make_context("hil", words)
+
+
+@each_page
+def test_examples(page, tmp_path, monkeypatch, cli, request):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for language, body in blocks(page):
+        if language == "toml":
+            tomllib.loads(body)
+        elif language == "python":
+            exec(compile(body, str(page), "exec"), names)
+        elif language in ("sh", "console"):
+            for program, *words in commands(body):
+                if language == "console":
+                    if program == "hil":
+                        parse_only(words)
+                elif program == "cd":
+                    monkeypatch.chdir(*words)
+                elif program == "export":
+                    monkeypatch.setenv(*words[0].split("="))
+                else:
+                    assert program == "hil", "a command that is not run belongs in a console block"
+                    result = cli(*words)
+                    assert result.code == 0, (words, result.err)
+    for name, example in names.items():
+        if name.startswith("test_") and list(inspect.signature(example).parameters) == ["sim_bench"]:
+            example(request.getfixturevalue("sim_bench"))
+
+
+@each_page
+def test_links_and_make_targets(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+    for target in re.findall(r"(?:^|`)make ([\w-]+)", text, re.MULTILINE):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+    for script in re.findall(r"benchmarks/\w+\.py", text):
+        assert (ROOT / script).exists()
+
+
+def test_the_configuration_reference_is_current():
+    generator = runpy.run_path(str(ROOT / "docs" / "generate_configuration.py"))
+    assert generator["PAGE"].read_text(encoding="utf-8") == generator["page"](), "run `make docs`"
+
+
+@pytest.mark.parametrize("package", [hil, estimator, calibration, drivers])
+def test_every_public_name_exists_and_is_in_the_reference(package):
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in package.__all__:
+        assert getattr(package, name)
+        assert re.search(rf"`{name}\b", reference), name
