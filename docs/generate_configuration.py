@@ -21,10 +21,10 @@ INTRODUCTION = """\
 
 <!-- Written by `make docs` from the settings models. Edit their docstrings, not this page. -->
 
-A quantity is text with its unit: `"5.8 GHz"`, `"12 mm"`, `"0.5 lambda"`, `"200 ms"`, `"20 mm/s"`, \
-`"45 deg"`, `"20 dB"`, `"5 %"`. `lambda` is always the wavelength of the bench's `carrier`. Where a \
-list is expected, one value will do. An unknown key is an error. Whatever is said of `[rx]` holds \
-for `[tx]`.
+A quantity is text with its unit: `"5.8 GHz"`, `"12 mm"`, `"0.5 lambda"`, `"200 ms"`, \
+`"20 mm/s"`, `"45 deg"`, `"20 dB"`, `"5 %"`. `lambda` is always the wavelength of the bench's \
+`carrier`. Where a list is expected, one value will do. An unknown key is an error. Whatever is \
+said of `[rx]` holds for `[tx]`.
 """
 
 _DRIVER_KEYS = {"rx.actuators": "actuators", "rx.switch": "switches", "rx.gauge": "gauges"}

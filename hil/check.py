@@ -16,7 +16,6 @@ from drivers.radio import sync
 from drivers.radio.protocols import Radio
 from drivers.radio.setup import RadioSetup
 from drivers.radio.sounder import RadioSounder
-from drivers.radio.sounder import RadioSounder
 from drivers.radio.survey import survey
 from drivers.settings import SwitchSettings
 from drivers.steps import run_all

@@ -63,7 +63,7 @@ def test_examples(page, tmp_path, monkeypatch, cli, request):
                     result = cli(*words)
                     assert result.code == 0, (words, result.err)
     for name, example in names.items():
-        if name.startswith("test_") and list(inspect.signature(example).parameters) == ["sim_bench"]:
+        if name.startswith("test_") and "sim_bench" in inspect.signature(example).parameters:
             example(request.getfixturevalue("sim_bench"))
 
 
