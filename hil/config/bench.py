@@ -21,6 +21,7 @@ from drivers.radio.setup import RadioSetup
 from drivers.settings import FileName, Frequency, Settings, SwitchSettings
 from drivers.units import SPEED_OF_LIGHT, parse_quantity
 from estimator.geometry import grid
+from hil.config.absent import ANY_STATES
 from hil.config.end import EndSettings
 from hil.config.validation import apply_overrides, lookup, validate
 from hil.errors import InputError
@@ -87,7 +88,7 @@ class BenchSettings(Settings):
         for end, count in self.counts.items():
             switch = self.end(end).switch
             states = switch.states if isinstance(switch, SwitchSettings) else 1
-            if states != count:
+            if states not in (count, ANY_STATES):
                 raise ValueError(
                     f"{end}.switch: an analyser needs a VISA switch with one state for each of the "
                     f"{count} elements; this has {states}"
@@ -176,7 +177,7 @@ class Bench:
         if data["scene"] is not None:
             arrays = {name: np.array(values) for name, values in data["scene"].items()}
             traced = Paths(**arrays | {"gains": arrays["gains"] @ [1, 1j]})
-        return cls(source, data["table"], _validate(data["table"], source), traced)
+        return cls(source, data["table"], _validate(data["table"], source, stored=True), traced)
 
 
 def load_bench(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Bench:
@@ -206,10 +207,10 @@ def beside(source: Path, name: str) -> Path:
     return source.parent / path
 
 
-def _validate(table: Mapping[str, Any], source: Path) -> BenchSettings:
+def _validate(table: Mapping[str, Any], source: Path, stored: bool = False) -> BenchSettings:
     # With a bad carrier, any wavelength will do: its own error should be the only one.
     wavelength = 0.01
     with suppress(ValueError):
         carrier = parse_quantity(str(lookup(table, "carrier")), "frequency")
         wavelength = SPEED_OF_LIGHT / carrier if 1e8 <= carrier <= 1e12 else wavelength
-    return validate(BenchSettings, table, source, wavelength)
+    return validate(BenchSettings, table, source, wavelength, stored)

@@ -20,6 +20,7 @@ from drivers.settings import (
     SwitchSettings,
 )
 from estimator.sounding import MAX_ELEMENTS
+from hil.config.absent import stand_in
 from hil.config.node import NodeSettings
 from hil.config.validation import lookup
 
@@ -33,7 +34,12 @@ def _by_driver(kind: Kind) -> BeforeValidator:
             raise ValueError('the key "driver" is missing, or is not text')
         name = driver.strip().lower()
         others = {key: value for key, value in table.items() if key.lower() != "driver"}
-        model = settings_model(kind, name)
+        try:
+            model = settings_model(kind, name)
+        except ValueError:
+            if info.context and info.context.get("stored"):
+                return stand_in(kind, table, info.context)
+            raise
         return model.model_validate({"driver": name, **others}, context=info.context)
 
     return BeforeValidator(choose)

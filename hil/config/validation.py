@@ -27,11 +27,15 @@ _EXPECTED = {
 
 
 def validate(
-    model: type[Model], table: Mapping[str, Any], source: Path | str, wavelength: float | None
+    model: type[Model],
+    table: Mapping[str, Any],
+    source: Path | str,
+    wavelength: float | None,
+    stored: bool = False,
 ) -> Model:
-    """Raises `InputError` naming `source` and the keys at fault."""
+    """Raises `InputError` naming `source` and the keys at fault. A `stored` table is a run's."""
     try:
-        return model.model_validate(table, context=file_context(wavelength))
+        return model.model_validate(table, context=file_context(wavelength) | {"stored": stored})
     except ValidationError as error:
         found = error.errors()
         # A list whose only item is wrong is also reported as empty, which would mislead.

@@ -14,9 +14,12 @@ import pytest
 from scipy.io import loadmat
 
 import hil
+from drivers import Context, DeviceError
+from drivers.clock import WallClock
+from drivers.registry import BUILT_IN
 from estimator import Sounding
 from hil.calibrate.files import read_calibration
-from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, save
+from tests.benches import SHORT, SHORT_SLOTS, SMALL, at_slot, save, with_analyser
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "run-format-1"
 UNLIKE = SMALL | {"rx.nx": 3}
@@ -175,6 +178,22 @@ def test_a_calibration_of_format_1_opens_whole():
     assert calibration.to_dict() == json.loads(path.read_text(encoding="utf-8"))
     assert calibration.compensator("rx") is not None
     assert [len(gains) for gains in calibration.chains(28e9)] == [4, 4]
+
+
+@pytest.mark.parametrize("analyser", [False, True])
+def test_a_run_opens_where_its_drivers_are_not_installed(cli, sim_bench, monkeypatch, analyser):
+    devices = with_analyser() if analyser else {"tx.switch": with_analyser(8)["tx.switch"]}
+    gauge = {"driver": "visa", "resource": "GPIB::1", "channels": [1, 2, 3, 4], "scale": "1 mm"}
+    run = sim_bench.run(SHORT, SMALL | devices | {"rx.gauge": gauge})
+    expected = run.sounding(0)
+    for kind in BUILT_IN:
+        monkeypatch.setitem(BUILT_IN, kind, {})
+    assert cli("plan", sim_bench.folder / "campaign.toml").code == 2
+    elsewhere = hil.open_run(run.folder)
+    np.testing.assert_array_equal(elsewhere.sounding(0).rx_positions, expected.rx_positions)
+    assert cli("estimate", run.folder).code == 0
+    with pytest.raises(DeviceError, match='"zaber" is not installed'):
+        elsewhere._setup.bench.end("rx").actuators[0].connect(Context("rx", WallClock()))
 
 
 def test_a_newer_format_is_refused_untouched(cli, interrupted, tmp_path):
