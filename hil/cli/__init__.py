@@ -1,5 +1,6 @@
 """The `hil` command. Commands import what they need when they run, so that `--help` is quick."""
 
+import os
 import signal
 import sys
 import warnings
@@ -75,6 +76,8 @@ def _root(
 def main() -> None:
     """Exit codes: 0 done, 1 failed while running, 2 bad input, 130 interrupted."""
     prepare_streams()
+    # The matrices are small: more threads only spin, on cores that the drivers need.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
     try:

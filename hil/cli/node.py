@@ -42,7 +42,7 @@ def node(
     trace: TraceFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Serve one end's devices to a controller on another host, until Ctrl-C."""
+    """Serve one end's devices to a controller on another host."""
     from drivers.protocols import ENDS
     from hil.backends import backend_name
     from hil.config.node import LOOPBACK, Address

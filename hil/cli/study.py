@@ -33,7 +33,7 @@ def study(
     assignments: Assignments = None,
     as_json: AsJson = False,
 ) -> None:
-    """Monte Carlo studies of both estimators and the bound, the paper's figures among them."""
+    """Monte Carlo studies, the paper's figures among them."""
     from hil.config.validation import parse_overrides
     from hil.interrupts import catch_interrupts
     from hil.study.run import run_study
