@@ -17,7 +17,7 @@ from hil.config.campaign import Campaign
 from hil.errors import InputError
 from hil.plan import plan_rounds, room, sweep_points
 from hil.records import RoundPlan
-from hil.scheduler.positioner import settling_time
+from hil.scheduler.positioner import conditioning_moves, settling_time
 
 MAX_SLOT_BYTES = 2**28
 _EMPTY_RUN_BYTES = 110_000
@@ -147,7 +147,9 @@ class _Walk:
         self.largest = dict.fromkeys(ENDS, 0.0)
         self._bench = bench
         self._envelopes = {end: bench.envelope(end) for end in ENDS}
-        self._compensators = {end: calibration and calibration.compensator(end) for end in ENDS}
+        self._compensators = {
+            end: calibration.compensator(end) if calibration else None for end in ENDS
+        }
         self._settle = max(settling_time(bench, calibration, end) for end in ENDS)
         simulated_speed = bench.settings.sim.actuators.speed if backend != "hardware" else None
         surfaces = {end: bench.end(end) for end in ENDS}
@@ -162,13 +164,8 @@ class _Walk:
 
     def home(self) -> None:
         self._travel({end: self._bench.end(end).homed_shape() for end in ENDS})
-        routes = {
-            end: compensator.conditioning(self._envelopes[end])
-            for end, compensator in self._compensators.items()
-            if compensator
-        }
-        for step in range(max(map(len, routes.values()), default=0)):
-            self._send({end: route[step] for end, route in routes.items() if step < len(route)})
+        for commands in conditioning_moves(self._bench, self._compensators):
+            self._send(commands)
         self.go_flat()
         self.motion = 0.0
 

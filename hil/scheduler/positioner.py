@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from calibration.compensator import Compensator
 from calibration.record import Calibration
 from drivers import motion
 from drivers.arrays import Floats
@@ -30,6 +31,14 @@ def longest_rest(bench: Bench) -> float:
     return max(rests)
 
 
+def conditioning_moves(
+    bench: Bench, compensators: Mapping[End, Compensator | None]
+) -> list[dict[End, Floats]]:
+    """The commands that follow homing, for all calibrated ends at once."""
+    routes = {end: c.conditioning(bench.envelope(end)) for end, c in compensators.items() if c}
+    return [dict(zip(routes, step, strict=True)) for step in zip(*routes.values(), strict=True)]
+
+
 class Positioner:
     """Corrects shapes by the calibration. It follows the history of moves from `home` on."""
 
@@ -54,15 +63,8 @@ class Positioner:
     def home(self) -> None:
         """Find the references and go flat, with the actuators' hysteresis in a known state."""
         motion.home(list(self._surfaces.values()), self._clock)
-        self.condition()
-
-    def condition(self) -> None:
-        """What `home` does once the references are found."""
-        routes = {
-            end: c.conditioning(self._envelopes[end]) for end, c in self._compensators.items()
-        }
-        for step in range(max(map(len, routes.values()), default=0)):
-            self._send({end: route[step] for end, route in routes.items() if step < len(route)})
+        for commands in conditioning_moves(self._bench, self._compensators):
+            self._send(commands)
         self._wanted = {}
         self.go_flat()
 
