@@ -20,6 +20,7 @@ from drivers.radio.processing import process
 from drivers.radio.recording import Recording, Shot, Tuned
 from drivers.radio.schedule import Layout, Ports, Sweep
 from hil.errors import InputError
+from hil.files.writing import replace_file, sync_folder
 
 _EXTENSION = {"name": "fim_hil", "version": "1.0.0", "optional": True}
 _SAMPLE = np.dtype("<c8")
@@ -35,8 +36,10 @@ def write_slot(folder: Path, name: str, measurement: Measurement, description: s
     meta = _describe(recording, description, hashlib.sha512(data).hexdigest())
     path = folder / f"{name}.sigmf-meta"
     # The description comes last, so that one is never found without its samples.
-    _write_durably(path.with_suffix(".sigmf-data"), data)
-    _write_durably(path, json.dumps(meta, allow_nan=False, separators=(",", ":")).encode())
+    replace_file(path.with_suffix(".sigmf-data"), data)
+    sync_folder(folder)
+    replace_file(path, json.dumps(meta, allow_nan=False, separators=(",", ":")).encode())
+    sync_folder(folder)
     return path
 
 
@@ -152,21 +155,3 @@ def _recording(meta: dict[str, Any], data: bytes) -> Recording:
     pilot, table = Pilot(**common["fim_hil:pilot"]), common["fim_hil:tuned"]
     tuned = Tuned(**table | {"profile": tuple(table["profile"])})
     return Recording(pilot, layout, common["fim_hil:synchronised"], tuned, tuple(shots))
-
-
-def _write_durably(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.part")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":  # Windows cannot open a folder, and journals the rename itself.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -15,6 +14,7 @@ from calibration.record import Calibration
 from drivers.protocols import ENDS, End, Identity
 from hil.config.bench import Bench
 from hil.errors import InputError
+from hil.files.writing import replace_file
 
 _STALE_DAYS = 30
 _MOVING = re.compile(r"(rx|tx)\.(actuators|gauge)")
@@ -78,12 +78,7 @@ def write_json(data: Any, path: Path) -> None:
     """Write readable JSON, with each list of numbers on one line, whole or not at all."""
     text = json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False)
     text = re.sub(r"\[\n[-+.,\deE\snul]+\]", lambda row: json.dumps(json.loads(row[0])), text)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        file.write(text + "\n")
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    replace_file(path, f"{text}\n".encode())
 
 
 def actuator_wiring(bench: Bench, backend: str, end: End) -> dict[str, Any]:

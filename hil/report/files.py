@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hil.errors import InputError, RunError
+from hil.files.writing import replace_file
 
 GENERATOR = "fim-hil report"
 
@@ -40,7 +41,8 @@ def write_all(outputs: Sequence[Output]) -> None:
         _check_destination(output)
     for output, place in zip(outputs, places, strict=True):
         try:
-            _replace(place, output.data)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(place, output.data)
         except OSError as error:
             raise RunError(f"{output.path}: cannot be written: {error.strerror}") from error
 
@@ -63,14 +65,3 @@ def _is_marked(path: Path, kind: Kind) -> bool:
         if kind is FIGURE and head.startswith(b"%PDF"):
             return kind.mark in head + file.read()
     return kind.mark in head
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """A reader, or a full disk, never finds half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{os.urandom(8).hex()}.new")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

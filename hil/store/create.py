@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.errors import InputError
+from hil.files.writing import sync_folder
 from hil.records import RoundPlan
 from hil.store import schema
 from hil.store.writer import hold_run, storage_errors
@@ -54,7 +55,8 @@ def create_run(folder: Path, meta: Mapping[str, Any], rounds: Iterable[RoundPlan
         if work != folder:
             work.rename(folder)
         for changed in (folder, folder.parent):
-            _sync_folder(changed)
+            with suppress(OSError):  # The parent may be a folder that this user cannot read.
+                sync_folder(changed)
 
 
 def _write_draft(path: Path, meta: Mapping[str, Any], rounds: Iterable[RoundPlan]) -> None:
@@ -70,12 +72,3 @@ def _write_draft(path: Path, meta: Mapping[str, Any], rounds: Iterable[RoundPlan
         rows = map(schema.plan_row, rounds)
         database.executemany("INSERT INTO plan VALUES (?, ?, ?, ?, ?, ?)", rows)
         database.commit()
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # Windows cannot open a folder, and needs no such step.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hil.errors import InputError
+from hil.files.writing import replace_file
 from hil.study.figures import draw_figure
 from hil.study.ledger import Ledger, open_ledger
 from hil.study.scoring import Batch, Point, code_fingerprint
@@ -101,18 +102,12 @@ def _write(folder: Path, study: Study, results: Mapping[str, list[Result]]) -> l
     writer = csv.DictWriter(table, list(records[0]))
     writer.writeheader()
     writer.writerows(records)
-    files = [_replace(folder / TABLE, table.getvalue().encode())]
+    files = [replace_file(folder / TABLE, table.getvalue().encode())]
     for experiment in study.experiments:
         if experiment.name in results:
             figure = draw_figure(experiment, results[experiment.name], study.draws)
             for kind in ("png", "pdf"):
                 image = io.BytesIO()
                 figure.savefig(image, format=kind, dpi=110)
-                files.append(_replace(folder / f"{experiment.name}.{kind}", image.getvalue()))
+                files.append(replace_file(folder / f"{experiment.name}.{kind}", image.getvalue()))
     return files
-
-
-def _replace(path: Path, content: bytes) -> Path:
-    draft = path.with_name(path.name + ".part")
-    draft.write_bytes(content)
-    return draft.replace(path)
